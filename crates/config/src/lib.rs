@@ -1,0 +1,1 @@
+//! The YAML settings, their defaults and their validation.

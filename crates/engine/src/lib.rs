@@ -1,0 +1,1 @@
+//! Templates, plans, intervals, tables and merging.

@@ -1,0 +1,1 @@
+//! Captures, sockets, Kafka, and every output.

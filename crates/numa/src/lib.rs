@@ -1,0 +1,1 @@
+//! CPU pinning, node-bound huge-page memory and topology.

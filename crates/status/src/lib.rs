@@ -1,0 +1,1 @@
+//! The status server, its page, metrics and terminal view.

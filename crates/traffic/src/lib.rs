@@ -1,0 +1,1 @@
+//! Seeded flow traffic and a paced sender.

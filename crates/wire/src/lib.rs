@@ -1,0 +1,23 @@
+//! IPFIX and NetFlow views, the IPFIX encoder and the element registry. No I/O.
+
+#![forbid(unsafe_code)]
+
+mod data_type;
+mod element;
+mod encode;
+mod list;
+mod message;
+mod records;
+mod template;
+mod throttle;
+mod value;
+
+pub use data_type::{DataType, Semantics};
+pub use element::{Element, ElementId, REGISTRY, ie};
+pub use encode::{MAX_MESSAGE, MessageWriter, put_template, put_variable};
+pub use list::{List, ListItem};
+pub use message::{Header, Malformed, Message, Set, SetKind, Sets, Version, ipfix_message_length};
+pub use records::{Field, Layout, Records, Stream};
+pub use template::{FieldSpec, Template, TemplateRecord, TemplateRecords, VARIABLE, split_field};
+pub use throttle::Throttle;
+pub use value::{Value, ntp_to_millis, read_unsigned};

@@ -1,0 +1,114 @@
+//! A field's octets, read by its type.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+
+use crate::DataType;
+
+/// Seconds from the NTP epoch (1900) to the Unix epoch.
+const NTP_TO_UNIX: u64 = 2_208_988_800;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value<'a> {
+    /// A zero-length field.
+    Absent,
+    Unsigned(u64),
+    Signed(i64),
+    Float(f64),
+    Boolean(bool),
+    Address(IpAddr),
+    Mac([u8; 6]),
+    /// Without trailing NULs; invalid UTF-8 is replaced.
+    Text(Cow<'a, str>),
+    /// Since the Unix epoch. `digits` is how many decimals of a second the type carries.
+    Time { seconds: i64, nanos: u32, digits: u8 },
+    /// Also whatever has a length that its type does not allow.
+    Octets(&'a [u8]),
+}
+
+impl<'a> Value<'a> {
+    pub fn read(data_type: DataType, bytes: &'a [u8]) -> Self {
+        if bytes.is_empty() {
+            return Self::Absent;
+        }
+        if !data_type.accepts(bytes.len()) {
+            return Self::Octets(bytes);
+        }
+        let number = read_unsigned(bytes);
+        match data_type {
+            _ if data_type.is_unsigned() => Self::Unsigned(number),
+            _ if data_type.is_signed() => {
+                let unused = 64 - 8 * bytes.len();
+                Self::Signed((number << unused) as i64 >> unused)
+            }
+            _ if data_type.is_float() && bytes.len() == 4 => Self::Float(f32::from_bits(number as u32).into()),
+            _ if data_type.is_float() => Self::Float(f64::from_bits(number)),
+            DataType::Boolean => Self::Boolean(number == 1),
+            DataType::Ipv4Address => Self::Address(IpAddr::V4((number as u32).into())),
+            DataType::Ipv6Address => <[u8; 16]>::try_from(bytes).map_or(Self::Absent, |a| Self::Address(a.into())),
+            DataType::MacAddress => bytes.try_into().map_or(Self::Absent, Self::Mac),
+            DataType::String => {
+                let end = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
+                Self::Text(String::from_utf8_lossy(&bytes[..end]))
+            }
+            DataType::DateTimeSeconds => Self::Time { seconds: number as i64, nanos: 0, digits: 0 },
+            DataType::DateTimeMilliseconds => {
+                Self::Time { seconds: (number / 1000) as i64, nanos: (number % 1000) as u32 * 1_000_000, digits: 3 }
+            }
+            DataType::DateTimeMicroseconds | DataType::DateTimeNanoseconds => Self::Time {
+                seconds: ntp_seconds(number) as i64,
+                nanos: (((number & 0xffff_ffff) * 1_000_000_000) >> 32) as u32,
+                digits: if data_type == DataType::DateTimeMicroseconds { 6 } else { 9 },
+            },
+            _ => Self::Octets(bytes),
+        }
+    }
+}
+
+/// A big-endian integer; of more than 8 octets, the last 8.
+#[inline]
+pub fn read_unsigned(bytes: &[u8]) -> u64 {
+    match *bytes {
+        [a] => a.into(),
+        [a, b] => u16::from_be_bytes([a, b]).into(),
+        [a, b, c, d] => u32::from_be_bytes([a, b, c, d]).into(),
+        [.., a, b, c, d, e, f, g, h] => u64::from_be_bytes([a, b, c, d, e, f, g, h]),
+        _ => bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)),
+    }
+}
+
+/// NTP seconds wrap in 2036; a value before 1970 is taken to lie after that. Zero means "not set".
+#[inline]
+fn ntp_seconds(timestamp: u64) -> u64 {
+    if timestamp == 0 { 0 } else { (timestamp >> 32).wrapping_sub(NTP_TO_UNIX) & 0xffff_ffff }
+}
+
+/// An NTP timestamp as Unix milliseconds, rounded down.
+#[inline]
+pub fn ntp_to_millis(timestamp: u64) -> u64 {
+    ntp_seconds(timestamp) * 1000 + (((timestamp & 0xffff_ffff) * 1000) >> 32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reduced_sizes_keep_their_value() {
+        assert_eq!(Value::read(DataType::Unsigned64, &[1, 0, 0]), Value::Unsigned(65536));
+        assert_eq!(Value::read(DataType::Signed32, &[0xff, 0xfe]), Value::Signed(-2));
+        assert_eq!(Value::read(DataType::Float64, &0.5f32.to_be_bytes()), Value::Float(0.5));
+    }
+
+    #[test]
+    fn a_length_that_the_type_forbids_gives_octets() {
+        assert_eq!(Value::read(DataType::Ipv4Address, &[1, 2]), Value::Octets(&[1, 2]));
+        assert_eq!(Value::read(DataType::Ipv4Address, &[]), Value::Absent);
+    }
+
+    #[test]
+    fn ntp_times_survive_2036() {
+        assert_eq!(ntp_to_millis((NTP_TO_UNIX + 10) << 32 | 1 << 31), 10_500);
+        assert_eq!(ntp_to_millis(5 << 32), ((1 << 32) + 5 - NTP_TO_UNIX) * 1000);
+    }
+}

@@ -1,0 +1,1 @@
+//! The steering program, UMEM and AF_XDP rings.
