@@ -1,0 +1,152 @@
+//! The unit in which tables take memory: one huge page, on one node, already faulted in.
+
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::ptr::{self, NonNull};
+
+use crate::thread::NodeMask;
+
+const SMALL_PAGE: usize = 4096;
+
+/// Where memory should lie. Both are wishes: a host that cannot grant them gives ordinary memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Placement {
+    pub node: Option<u32>,
+    pub huge_pages: bool,
+}
+
+/// 2 MiB of zeroed memory, aligned to its size, that causes no page fault when it is first used.
+#[derive(Debug)]
+pub struct Block(NonNull<u64>);
+
+// SAFETY: a block owns its mapping as a `Box<[u64]>` owns its allocation.
+unsafe impl Send for Block {}
+// SAFETY: a shared block lends only `&[u64]`.
+unsafe impl Sync for Block {}
+
+impl Block {
+    pub const BYTES: usize = 2 << 20;
+    pub const WORDS: usize = Self::BYTES / size_of::<u64>();
+
+    /// Takes a reserved huge page if the host has one free, and otherwise asks for a transparent one.
+    pub fn new(placement: Placement) -> io::Result<Block> {
+        if placement.huge_pages
+            && let Ok(block) = Self::map_reserved().and_then(|block| block.populate(placement.node))
+        {
+            return Ok(block);
+        }
+        let block = Self::map_aligned()?;
+        // A kernel without transparent huge pages refuses both, and gives small pages.
+        let _ = block.advise(if placement.huge_pages { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE });
+        block.populate(placement.node)
+    }
+
+    fn map_reserved() -> io::Result<Block> {
+        map(Self::BYTES, libc::MAP_HUGETLB | libc::MAP_HUGE_2MB).map(|start| Block(start.cast()))
+    }
+
+    /// Keeps the highest aligned part of a mapping of twice the size. Mappings are handed out downwards, so
+    /// successive blocks touch, and the kernel can count them as one against `vm.max_map_count`.
+    fn map_aligned() -> io::Result<Block> {
+        let start = map(2 * Self::BYTES, 0)?;
+        let after = start.addr().get() % Self::BYTES;
+        let before = Self::BYTES - after;
+        // SAFETY: `before + BYTES + after` is the length just mapped, and nothing refers to it yet.
+        unsafe {
+            let kept = start.add(before);
+            libc::munmap(start.as_ptr().cast(), before);
+            if after > 0 {
+                libc::munmap(kept.add(Self::BYTES).as_ptr().cast(), after);
+            }
+            Ok(Block(kept.cast()))
+        }
+    }
+
+    fn populate(mut self, node: Option<u32>) -> io::Result<Block> {
+        if let Some(mask) = node.and_then(NodeMask::of) {
+            // SAFETY: the range is this block's, and the mask holds the bits that the call is told of.
+            // A refusal (no NUMA support, a container's filter) only leaves the default policy in force.
+            unsafe {
+                let mode = libc::MPOL_PREFERRED;
+                libc::syscall(libc::SYS_mbind, self.0.as_ptr(), Self::BYTES, mode, &mask, NodeMask::MAX_NODE, 0);
+            }
+        }
+        // Unlike a write, this reports a cgroup's refusal of a huge page as an error instead of SIGBUS.
+        match self.advise(libc::MADV_POPULATE_WRITE) {
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => self.touch_pages(), // before Linux 5.14
+            other => other?,
+        }
+        Ok(self)
+    }
+
+    fn touch_pages(&mut self) {
+        for word in self.iter_mut().step_by(SMALL_PAGE / size_of::<u64>()) {
+            // SAFETY: the pointer comes from a mutable reference.
+            unsafe { ptr::write_volatile(word, 0) };
+        }
+    }
+
+    fn advise(&self, advice: libc::c_int) -> io::Result<()> {
+        // SAFETY: the range is this block's, and no advice given here changes its contents.
+        match unsafe { libc::madvise(self.0.as_ptr().cast(), Self::BYTES, advice) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+}
+
+fn map(bytes: usize, flags: libc::c_int) -> io::Result<NonNull<u8>> {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | flags;
+    // SAFETY: an anonymous mapping at an address of the kernel's choosing disturbs nothing.
+    let start = unsafe { libc::mmap(ptr::null_mut(), bytes, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) };
+    NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)
+}
+
+impl Deref for Block {
+    type Target = [u64];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u64] {
+        // SAFETY: the mapping is `WORDS` words long, aligned, initialised by the kernel, and lives as long as `self`.
+        unsafe { std::slice::from_raw_parts(self.0.as_ptr(), Self::WORDS) }
+    }
+}
+
+impl DerefMut for Block {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [u64] {
+        // SAFETY: as in `deref`, and `self` is borrowed exclusively.
+        unsafe { std::slice::from_raw_parts_mut(self.0.as_ptr(), Self::WORDS) }
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        // SAFETY: the range is this block's, and every borrow of it has ended.
+        unsafe { libc::munmap(self.0.as_ptr().cast(), Self::BYTES) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_is_aligned_resident_and_zeroed_whatever_the_placement() {
+        for node in [None, Some(0), Some(63), Some(u32::MAX)] {
+            for huge_pages in [false, true] {
+                let mut block = Block::new(Placement { node, huge_pages }).unwrap();
+                assert_eq!(block.as_ptr().addr() % Block::BYTES, 0);
+
+                let mut pages = [0u8; Block::BYTES / SMALL_PAGE];
+                // SAFETY: the range is the block's, and `pages` has an octet for each of its pages.
+                assert_eq!(unsafe { libc::mincore(block.as_mut_ptr().cast(), Block::BYTES, pages.as_mut_ptr()) }, 0);
+                assert_eq!(pages[0] & 1, 1, "the block was not faulted in");
+
+                assert!(block.iter().all(|&word| word == 0));
+                block[Block::WORDS - 1] = 7;
+                assert_eq!(block.last(), Some(&7));
+            }
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Instructions that portable code cannot ask for.
+
+/// Starts to bring `item` into the cache, without waiting for it.
+#[inline(always)]
+pub fn prefetch<T>(item: &T) {
+    let address = std::ptr::from_ref(item);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 CPU has SSE, and a prefetch has no effect that a program can observe.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0)
+    };
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch has no effect that a program can observe.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags))
+    };
+    let _ = address;
+}
+
+/// Runs `work` compiled for the widest vectors that this CPU has.
+///
+/// Only code inlined into `work` gains, so mark the closure and what it calls `#[inline(always)]`.
+#[inline(always)]
+pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
+    #[cfg(target_arch = "x86_64")]
+    match *x86::LEVEL {
+        // SAFETY: `LEVEL` found every feature that the function enables.
+        x86::Level::Avx512 => return unsafe { x86::with_avx512(work) },
+        // SAFETY: likewise.
+        x86::Level::Avx2 => return unsafe { x86::with_avx2(work) },
+        x86::Level::Baseline => {}
+    }
+    work()
+}
+
+#[cfg(target_arch = "x86_64")]
+mod x86 {
+    use std::sync::LazyLock;
+
+    #[derive(Clone, Copy)]
+    pub(super) enum Level {
+        Baseline,
+        Avx2,
+        Avx512,
+    }
+
+    macro_rules! detected {
+        ($($feature:tt),+) => { $(is_x86_feature_detected!($feature))&&+ };
+    }
+
+    pub(super) static LEVEL: LazyLock<Level> = LazyLock::new(|| {
+        if !detected!("avx2", "bmi1", "bmi2", "lzcnt", "movbe", "popcnt") {
+            Level::Baseline
+        } else if detected!("avx512f", "avx512dq", "avx512bw", "avx512vl") {
+            Level::Avx512
+        } else {
+            Level::Avx2
+        }
+    });
+
+    #[target_feature(enable = "avx512f,avx512dq,avx512bw,avx512vl,avx2,bmi1,bmi2,lzcnt,movbe,popcnt")]
+    #[inline]
+    pub(super) fn with_avx512<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+
+    #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe,popcnt")]
+    #[inline]
+    pub(super) fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+}
