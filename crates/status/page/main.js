@@ -1,0 +1,243 @@
+// Polls /stats and draws it. A rate is the difference of two snapshots over the mediator's own clock.
+
+import { badge, count, element, loss, meter, size, table, time, words } from "./format.js";
+import { percentilePlot, sparkline } from "./plots.js";
+
+const PERIOD_MS = 1000;
+const PATIENCE_MS = 5000;
+const HISTORY = 120;
+const LATENCIES = ["flow_age", "ring_wait", "datagram_to_table", "table_swap", "merge", "close_to_export"];
+const ROW_FRAME = ["rule", "flowStartMilliseconds", "flowEndMilliseconds"];
+
+const byId = (id) => document.getElementById(id);
+const sum = (items, of = (value) => value) => items.reduce((total, item) => total + of(item), 0);
+const total = (counts) => sum(Object.values(counts));
+const history = new Map();
+let now, before, paused;
+
+/** The rate of the counter that `of` finds in a snapshot; NaN when there is no earlier figure. */
+function rate(of) {
+  const value = before && (of(now) - of(before)) / (now.uptime_seconds - before.uptime_seconds);
+  return value >= 0 ? value : NaN;
+}
+
+/** The same for a field of one entry of a list, which `key` identifies. */
+function entryRate(list, key, entry, field) {
+  return rate((snapshot) => list(snapshot)?.find((other) => other[key] === entry[key])?.[field]);
+}
+
+function merged(countsList) {
+  const all = {};
+  for (const [cause, n] of countsList.flatMap(Object.entries)) all[cause] = (all[cause] ?? 0) + n;
+  return all;
+}
+
+const inputLosses = (s) => merged(s.inputs.map((input) => input.lost));
+
+function decoderLosses(s) {
+  const earlier = inputLosses(s);
+  const datagrams = Object.entries(s.lost).map(([cause, n]) => [cause, Math.max(n - (earlier[cause] ?? 0), 0)]);
+  return Object.fromEntries([...datagrams, ...Object.entries(s.lost_sets).map(([cause, n]) => [`sets: ${cause}`, n])]);
+}
+
+const STAGES = [
+  {
+    name: "Receive",
+    unit: "datagrams/s",
+    counter: (s) => s.datagrams,
+    detail: (s) => [...new Set(s.inputs.map((input) => input.path))].join(", "),
+    losses: inputLosses,
+  },
+  {
+    name: "Decode",
+    unit: "records/s",
+    counter: (s) => s.flow_records,
+    detail: (s) => `${count(s.templates)} templates, ${size(s.waiting_octets)} waiting`,
+    losses: decoderLosses,
+  },
+  {
+    name: "Fold",
+    unit: "flows/s",
+    counter: (s) => sum(s.rules, (rule) => rule.flows),
+    detail: (s) => `${count(sum(s.rules, (rule) => rule.open_rows))} open rows, ${size(s.memory.table_octets)}`,
+    losses: (s) => ({ late: sum(s.rules, (rule) => rule.dropped_late_flows) }),
+  },
+  {
+    name: "Merge",
+    unit: "rows/s",
+    bursty: true,
+    counter: (s) => sum(s.rules, (rule) => rule.exported_rows),
+    detail(s) {
+      const closed = this.counter(s);
+      const rows = closed + sum(s.rules, (rule) => rule.open_rows);
+      return closed ? `${count(sum(s.rules, (rule) => rule.flows) / rows)} flows a row` : "no interval has closed";
+    },
+    losses: () => ({}),
+  },
+  {
+    name: "Export",
+    unit: "rows/s",
+    bursty: true,
+    counter: (s) => sum(s.outputs, (output) => output.rows),
+    detail: (s) => `${count(sum(s.outputs, (output) => output.backlog_rows))} rows of backlog`,
+    losses: (s) => merged(s.outputs.map((output) => output.dropped)),
+  },
+];
+
+function stageCard(stage) {
+  const rates = [...(history.get(stage) ?? []), rate(stage.counter)].filter(Number.isFinite).slice(-HISTORY);
+  history.set(stage, rates);
+  // Rows leave in a burst when an interval closes, so the latest second would mostly read zero.
+  const figure = stage.bursty ? sum(rates) / rates.length : rates.at(-1);
+  const lost = Object.entries(stage.losses(now)).filter(([, n]) => n > 0);
+  const lines = lost.map(([cause, n]) => element("p", "bad", `${count(n)} lost, ${words(cause)}`));
+  return element(
+    "div",
+    rate((s) => total(stage.losses(s))) > 0 ? "card stage losing" : "card stage",
+    element("h3", "", stage.name),
+    element("div", "", element("strong", "", count(figure)), " ", element("span", "quiet", stage.unit)),
+    sparkline(rates),
+    element("p", "quiet", stage.detail(now)),
+    ...(lines.length ? lines : [element("p", "good", "nothing lost")]),
+  );
+}
+
+function latencyCard(name) {
+  const latency = now.latency[name];
+  const at = (wanted) => time(latency.percentiles.find(({ percentile }) => percentile === wanted)?.seconds);
+  const body = latency.count
+    ? [element("p", "", `p50 ${at(50)} · p99.9 ${at(99.9)}`), element("p", "quiet", `max ${time(latency.max_seconds)} of ${count(latency.count)}`), percentilePlot(latency)]
+    : [element("p", "quiet", "nothing recorded")];
+  return element("div", "card", element("h3", "", words(name)), ...body);
+}
+
+function inputs() {
+  const rows = now.inputs.flatMap((input) => {
+    const queues = (s) => s.inputs.find(({ name }) => name === input.name)?.queues;
+    const path = badge(input.ready, input.ready ? input.path : `${input.path}: down`);
+    return [
+      [input.name, path, count(entryRate((s) => s.inputs, "name", input, "datagrams")), count(input.datagrams), "", loss(total(input.lost))],
+      ...input.queues.map((queue) => [
+        element("span", "indent", `queue ${queue.id}`),
+        element("span", "quiet", queue.cpu === null ? "" : `CPU ${queue.cpu}`),
+        count(entryRate(queues, "id", queue, "datagrams")),
+        count(queue.datagrams),
+        meter(queue.backlog / queue.capacity),
+        loss(queue.drops),
+      ]),
+    ];
+  });
+  return table(["Input", "Path", "Datagrams/s", "Total", "Fill", "Lost"], rows, { textColumns: 2 });
+}
+
+function shards() {
+  const rows = now.shards.map((shard) => {
+    const of = (field) => entryRate((s) => s.shards, "id", shard, field);
+    return [shard.id, shard.cpu, shard.node, count(of("records")), meter(of("busy_seconds"))];
+  });
+  return table(["Shard", "CPU", "Node", "Records/s", "Busy"], rows);
+}
+
+function exporters() {
+  const wanted = byId("filter").value.trim().toLowerCase();
+  const rows = now.exporters
+    .filter(({ address }) => address.includes(wanted))
+    .map((exporter) => [
+      exporter.address,
+      exporter.versions.map((version) => (version === 10 ? "IPFIX" : `NetFlow v${version}`)).join(", "),
+      count(entryRate((s) => s.exporters, "address", exporter, "records")),
+      count(exporter.records),
+      count(exporter.sessions),
+      count(exporter.templates),
+      loss(exporter.sequence_gaps),
+      exporter.sampling_rate && `1 in ${exporter.sampling_rate.toLocaleString("en")}`,
+      time(exporter.clock_skew_seconds),
+      time(exporter.idle_seconds),
+    ]);
+  const headings = ["Address", "Speaks", "Records/s", "Total", "Sessions", "Templates", "Sequence gaps", "Sampling", "Clock skew", "Idle"];
+  return table(headings, rows, { textColumns: 2, empty: wanted ? "No address matches." : "Nothing has arrived yet." });
+}
+
+function rules() {
+  const rows = now.rules.map((rule) => [
+    rule.name,
+    count(entryRate((s) => s.rules, "name", rule, "flows")),
+    ...[rule.flows, rule.open_rows, rule.open_intervals].map(count),
+    size(rule.memory_octets),
+    ...[rule.exported_rows, rule.early_rows, rule.late_flows].map(count),
+    loss(rule.dropped_late_flows),
+  ]);
+  return table(["Rule", "Flows/s", "Total", "Open rows", "Open intervals", "Memory", "Rows exported", "Early rows", "Late flows", "Dropped"], rows);
+}
+
+function topRows({ name, top_rows: rows }) {
+  const columns = [...new Set(rows.flatMap(Object.keys))].filter((column) => !ROW_FRAME.includes(column));
+  const cell = (column, value) => (typeof value === "number" && /Count|Flows/.test(column) ? value.toLocaleString("en") : value);
+  const cells = rows.map((row) => columns.map((column) => cell(column, row[column])));
+  const start = rows[0].flowStartMilliseconds?.replace("T", " ").replace(/\.000Z$|Z$/, " UTC");
+  const title = element("h2", "", `Top of ${name}`, element("span", "quiet", start ? `interval from ${start}` : ""));
+  return element("section", "", title, element("div", "card", table(columns, cells)));
+}
+
+function outputs() {
+  const rows = now.outputs.map((output) => [
+    output.name,
+    badge(output.connected, output.connected ? "up" : "down"),
+    count(output.rows),
+    size(output.octets),
+    count(output.backlog_rows),
+    size(output.spooled_octets),
+    loss(total(output.dropped)),
+    loss(output.errors),
+  ]);
+  return table(["Output", "State", "Rows", "Size", "Backlog", "Spool", "Dropped", "Errors"], rows, { textColumns: 2 });
+}
+
+function events() {
+  const all = { ...now.events, reloads: now.reloads.done, failed_reloads: now.reloads.failed, checkpoints: now.checkpoints.done, failed_checkpoints: now.checkpoints.failed };
+  const rows = Object.entries(all).filter(([, n]) => n > 0);
+  return table(["Event", "Count"], rows.map(([name, n]) => [words(name), count(n)]));
+}
+
+function showState(good, text, notice) {
+  Object.assign(byId("state"), { className: `badge ${good ? "good" : "bad"}`, textContent: text });
+  byId("notices").replaceChildren(...(notice ? [element("p", "bad", notice)] : []));
+}
+
+function draw() {
+  const { memory, reloads } = now;
+  const failure = reloads.last_error && `The reload failed, and the earlier configuration still runs: ${reloads.last_error}`;
+  showState(now.ready, now.ready ? "ready" : "not ready", failure);
+  byId("about").textContent = `${now.version} · up ${time(now.uptime_seconds)} · tables ${size(memory.table_octets)} of ${size(memory.budget_octets)} · resident ${size(memory.resident_octets)}`;
+  byId("pipeline").replaceChildren(...STAGES.map(stageCard));
+  byId("latency").replaceChildren(...LATENCIES.map(latencyCard));
+  byId("top").replaceChildren(...now.rules.filter((rule) => rule.top_rows.length).map(topRows));
+  for (const [id, build] of Object.entries({ inputs, shards, exporters, rules, outputs, events })) byId(id).replaceChildren(build());
+}
+
+async function poll() {
+  let next;
+  try {
+    next = await (await fetch("stats", { signal: AbortSignal.timeout(PATIENCE_MS) })).json();
+  } catch {
+    showState(false, "no answer", "The mediator does not answer. These are its last figures.");
+  }
+  document.querySelector("main").classList.toggle("stale", !next);
+  if (!next) return;
+  [before, now] = [now?.uptime_seconds < next.uptime_seconds ? now : undefined, next];
+  draw();
+}
+
+byId("filter").addEventListener("input", () => now && byId("exporters").replaceChildren(exporters()));
+byId("pause").addEventListener("click", ({ target }) => {
+  paused = !paused;
+  target.textContent = paused ? "Resume" : "Pause";
+});
+
+(async function loop() {
+  try {
+    if (!paused) await poll();
+  } finally {
+    setTimeout(loop, PERIOD_MS);
+  }
+})();

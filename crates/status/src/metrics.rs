@@ -1,0 +1,170 @@
+//! A snapshot in Prometheus's text format.
+
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use crate::{Counts, Latency, Snapshot};
+
+pub(crate) const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
+
+pub(crate) fn render(snapshot: Snapshot) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("flowfold");
+    registry.register_collector(Box::new(Metrics(snapshot)));
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry)?;
+    Ok(text)
+}
+
+#[derive(Debug)]
+struct Metrics(Snapshot);
+
+impl Collector for Metrics {
+    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
+        let mut out = Writer(encoder);
+        let sections = [process, decoder, inputs, shards, exporters, rules, outputs];
+        sections.iter().try_for_each(|section| section(&mut out, &self.0))?;
+        self.0.latency.each().iter().try_for_each(|(name, help, latency)| out.histogram(name, help, latency))
+    }
+}
+
+type Labels = Vec<(&'static str, String)>;
+/// The members of a family of metrics, such as one for each rule.
+type Series<T> = [(Labels, T)];
+
+struct Writer<'a>(DescriptorEncoder<'a>);
+
+impl Writer<'_> {
+    /// A name that ends in `_total` is a counter's, any other a gauge's.
+    fn floats<T>(&mut self, name: &str, help: &str, series: &Series<T>, of: fn(&T) -> Option<f64>) -> fmt::Result {
+        let counter = name.strip_suffix("_total");
+        let kind = if counter.is_some() { MetricType::Counter } else { MetricType::Gauge };
+        let mut family = self.0.encode_descriptor(counter.unwrap_or(name), help, None, kind)?;
+        for (labels, value) in series.iter().filter_map(|(labels, item)| Some((labels, of(item)?))) {
+            family.encode_family(labels)?.encode_gauge(&value)?;
+        }
+        Ok(())
+    }
+
+    fn counts<T>(&mut self, name: &str, help: &str, series: &Series<T>, of: fn(&T) -> u64) -> fmt::Result {
+        let values: Vec<_> = series.iter().map(|(labels, item)| (labels.clone(), of(item))).collect();
+        self.floats(name, help, &values, |&count| Some(count as f64))
+    }
+
+    fn one(&mut self, name: &str, help: &str, count: u64) -> fmt::Result {
+        self.counts(name, help, &[(Labels::new(), count)], |&count| count)
+    }
+
+    fn histogram(&mut self, name: &str, help: &str, latency: &Latency) -> fmt::Result {
+        let mut below = 0;
+        let mut own = |count: u64| count.saturating_sub(std::mem::replace(&mut below, count));
+        let buckets: Vec<_> = latency.buckets.iter().map(|bucket| (bucket.le_seconds, own(bucket.count))).collect();
+        let name = format!("{name}_seconds");
+        let mut metric = self.0.encode_descriptor(&name, help, None, MetricType::Histogram)?;
+        metric.encode_histogram::<NoLabelSet>(latency.sum_seconds, latency.count, &buckets, None)
+    }
+}
+
+fn with(labels: &Labels, name: &'static str, value: impl ToString) -> Labels {
+    labels.iter().cloned().chain([(name, value.to_string())]).collect()
+}
+
+fn labelled<'a, T>(items: &'a [T], name: &'static str, value: fn(&T) -> String) -> Vec<(Labels, &'a T)> {
+    items.iter().map(|item| (vec![(name, value(item))], item)).collect()
+}
+
+fn split(labels: &Labels, name: &'static str, counts: &Counts) -> Vec<(Labels, u64)> {
+    counts.iter().map(|(key, &count)| (with(labels, name, key), count)).collect()
+}
+
+fn process(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
+    let Snapshot { memory, reloads, checkpoints, .. } = snapshot;
+    let results = |done, failed| [("done", done), ("failed", failed)].map(|(r, n)| (with(&vec![], "result", r), n));
+    out.counts("build_info", "The running version", &[(with(&vec![], "version", &snapshot.version), 1)], |&n| n)?;
+    out.floats("uptime_seconds", "Time since the start", &[(vec![], snapshot)], |s| Some(s.uptime_seconds))?;
+    out.one("ready", "1 when every input receives", snapshot.ready.into())?;
+    out.one("table_memory_bytes", "Memory of all tables", memory.table_octets)?;
+    out.one("memory_budget_bytes", "The budget for all tables", memory.budget_octets)?;
+    out.one("resident_memory_bytes", "Resident memory of the process", memory.resident_octets)?;
+    out.counts("reloads_total", "Reloads of the configuration", &results(reloads.done, reloads.failed), |&n| n)?;
+    out.one("last_reload_successful", "0 while the latest reload has failed", reloads.last_error.is_none().into())?;
+    out.counts("checkpoints_total", "Checkpoints of the state", &results(checkpoints.done, checkpoints.failed), |&n| n)
+}
+
+fn decoder(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
+    let by = |name, counts| split(&Labels::new(), name, counts);
+    out.one("datagrams_total", "Datagrams that reached any input, lost ones included", snapshot.datagrams)?;
+    out.one("messages_total", "Datagrams decoded", snapshot.messages)?;
+    out.one("flow_records_total", "Flow records, as sent", snapshot.flow_records)?;
+    out.one("options_records_total", "Options records", snapshot.options_records)?;
+    out.counts("lost_datagrams_total", "Datagrams not decoded", &by("cause", &snapshot.lost), |&n| n)?;
+    out.counts("lost_sets_total", "Data sets not decoded", &by("cause", &snapshot.lost_sets), |&n| n)?;
+    out.counts("events_total", "Notable events that lose no datagram", &by("event", &snapshot.events), |&n| n)?;
+    out.one("waiting_bytes", "Data that waits for its template", snapshot.waiting_octets)?;
+    out.one("sessions", "Pairs of transport session and observation domain", snapshot.sessions)?;
+    out.one("templates", "Templates in use", snapshot.templates)
+}
+
+fn inputs(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
+    let inputs = labelled(&snapshot.inputs, "input", |input| input.name.clone());
+    let paths: Vec<_> = inputs.iter().map(|(labels, input)| (with(labels, "path", &input.path), 1)).collect();
+    let lost: Vec<_> = inputs.iter().flat_map(|(labels, input)| split(labels, "cause", &input.lost)).collect();
+    out.counts("input_info", "The path that an input really uses", &paths, |&n| n)?;
+    out.counts("input_ready", "1 when the input receives", &inputs, |input| input.ready.into())?;
+    out.counts("input_connections", "Open connections", &inputs, |input| input.connections)?;
+    out.counts("input_datagrams_total", "Datagrams, lost ones included", &inputs, |input| input.datagrams)?;
+    out.counts("input_lost_datagrams_total", "Datagrams that never reached the decoder", &lost, |&n| n)?;
+
+    let queues: Vec<_> = (inputs.iter())
+        .flat_map(|(labels, input)| input.queues.iter().map(|queue| (with(labels, "queue", queue.id), queue)))
+        .collect();
+    out.counts("queue_datagrams_total", "Datagrams taken from a ring or socket", &queues, |queue| queue.datagrams)?;
+    out.counts("queue_drops_total", "Datagrams that a ring or socket had no room for", &queues, |queue| queue.drops)?;
+    out.floats("queue_fill_ratio", "How full a ring or socket is, from 0 to 1", &queues, |queue| queue.fill())
+}
+
+fn shards(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
+    let shards = labelled(&snapshot.shards, "shard", |shard| shard.id.to_string());
+    out.counts("shard_records_total", "Flow records that a shard decoded", &shards, |shard| shard.records)?;
+    out.floats("shard_busy_seconds_total", "Time that a shard worked", &shards, |shard| Some(shard.busy_seconds))
+}
+
+fn exporters(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
+    let all = labelled(&snapshot.exporters, "exporter", |exporter| exporter.address.clone());
+    out.counts("exporter_sessions", "An exporter's sessions", &all, |e| e.sessions)?;
+    out.counts("exporter_templates", "An exporter's templates", &all, |e| e.templates)?;
+    out.counts("exporter_messages_total", "Messages decoded", &all, |e| e.messages)?;
+    out.counts("exporter_records_total", "Flow records decoded", &all, |e| e.records)?;
+    out.counts("exporter_sequence_gaps_total", "Jumps in the sequence numbers", &all, |e| e.sequence_gaps)?;
+    out.floats("exporter_sampling_rate", "The N of 1 in N packets", &all, |e| e.sampling_rate)?;
+    out.floats("exporter_clock_skew_seconds", "The exporter's clock less ours", &all, |e| e.clock_skew_seconds)?;
+    out.floats("exporter_idle_seconds", "Time since the latest message", &all, |e| Some(e.idle_seconds))
+}
+
+fn rules(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
+    let all = labelled(&snapshot.rules, "rule", |rule| rule.name.clone());
+    out.counts("rule_flows_total", "Flows that a rule took", &all, |rule| rule.flows)?;
+    out.counts("rule_open_rows", "Rows in open intervals", &all, |rule| rule.open_rows)?;
+    out.counts("rule_open_intervals", "Open intervals", &all, |rule| rule.open_intervals)?;
+    out.counts("rule_memory_bytes", "Memory of a rule's tables", &all, |rule| rule.memory_octets)?;
+    out.counts("rule_exported_rows_total", "Rows given to the outputs", &all, |rule| rule.exported_rows)?;
+    out.counts("rule_early_rows_total", "Rows exported early, for want of memory", &all, |rule| rule.early_rows)?;
+    out.counts("rule_late_flows_total", "Flows for a closed or far-off interval", &all, |rule| rule.late_flows)?;
+    out.counts("rule_dropped_late_flows_total", "Late flows dropped", &all, |rule| rule.dropped_late_flows)
+}
+
+fn outputs(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
+    let all = labelled(&snapshot.outputs, "output", |output| output.name.clone());
+    let dropped: Vec<_> = all.iter().flat_map(|(labels, output)| split(labels, "cause", &output.dropped)).collect();
+    out.counts("output_rows_total", "Rows written", &all, |output| output.rows)?;
+    out.counts("output_bytes_total", "Octets written", &all, |output| output.octets)?;
+    out.counts("output_dropped_rows_total", "Rows that an output gave up", &dropped, |&n| n)?;
+    out.counts("output_backlog_rows", "Rows that wait to be written", &all, |output| output.backlog_rows)?;
+    out.counts("output_backlog_bytes", "What waits in memory", &all, |output| output.backlog_octets)?;
+    out.counts("output_spooled_bytes", "What waits on disk", &all, |output| output.spooled_octets)?;
+    out.counts("output_connected", "1 when the destination takes rows", &all, |output| output.connected.into())?;
+    out.counts("output_errors_total", "Failures to connect or write", &all, |output| output.errors)
+}
