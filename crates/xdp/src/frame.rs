@@ -1,0 +1,183 @@
+//! The kernel checks no length or checksum of a frame that it hands to AF_XDP, so this does.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::checksum::{fold, short_sum, sum};
+
+const MAC_ADDRESSES: usize = 12;
+const IPV4_HEADER: usize = 20;
+const IPV6_HEADER: usize = 40;
+const UDP_HEADER: usize = 8;
+const UDP: u8 = 17;
+/// What a span sums to when its checksum is right.
+const INTACT: u16 = 0xffff;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Datagram<'a> {
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub payload: &'a [u8],
+    /// When the steering program saw it, in `CLOCK_MONOTONIC` nanoseconds.
+    pub arrived: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadFrame {
+    #[error("its IP or UDP length does not fit the frame")]
+    Length,
+    #[error("its IP or UDP checksum is wrong")]
+    Checksum,
+}
+
+/// What UDP needs of the IP layer.
+struct Packet<'a> {
+    source: IpAddr,
+    destination: IpAddr,
+    address_sum: u64,
+    header_intact: bool,
+    payload: &'a [u8],
+}
+
+/// Reads a frame that the steering program has found to be unfragmented UDP, and has stamped.
+#[inline]
+pub(crate) fn parse(frame: &[u8], verify_checksums: bool) -> Result<Datagram<'_>, BadFrame> {
+    let packet = packet(frame).ok_or(BadFrame::Length)?;
+    let header: &[u8; UDP_HEADER] = packet.payload.first_chunk().ok_or(BadFrame::Length)?;
+    let udp = packet.payload.get(..short(header, 4).into()).ok_or(BadFrame::Length)?;
+    let payload = udp.get(UDP_HEADER..).ok_or(BadFrame::Length)?;
+    if verify_checksums && !(packet.header_intact && udp_is_intact(&packet, header, udp)) {
+        return Err(BadFrame::Checksum);
+    }
+    Ok(Datagram {
+        source: SocketAddr::new(packet.source, short(header, 0)),
+        destination: SocketAddr::new(packet.destination, short(header, 2)),
+        payload,
+        arrived: frame.first_chunk().copied().map(u64::from_ne_bytes),
+    })
+}
+
+#[inline]
+fn packet(frame: &[u8]) -> Option<Packet<'_>> {
+    let mut rest = frame.get(MAC_ADDRESSES..)?;
+    loop {
+        rest = match rest {
+            [0x08, 0x00, ip @ ..] => return ipv4(ip),
+            [0x86, 0xdd, ip @ ..] => return ipv6(ip),
+            [0x81, 0x00, _, _, inner @ ..] | [0x88, 0xa8, _, _, inner @ ..] => inner,
+            _ => return None,
+        };
+    }
+}
+
+#[inline]
+fn ipv4(bytes: &[u8]) -> Option<Packet<'_>> {
+    let fixed: &[u8; IPV4_HEADER] = bytes.first_chunk()?;
+    let header_length = usize::from(fixed[0] & 0xf) * 4;
+    let options = bytes.get(IPV4_HEADER..header_length)?;
+    Some(Packet {
+        source: IpAddr::from(*fixed[12..].first_chunk::<4>()?),
+        destination: IpAddr::from(*fixed[16..].first_chunk::<4>()?),
+        address_sum: short_sum(&fixed[12..]),
+        header_intact: fold(short_sum(fixed) + short_sum(options)) == INTACT,
+        payload: bytes.get(header_length..short(fixed, 2).into())?,
+    })
+}
+
+#[inline]
+fn ipv6(bytes: &[u8]) -> Option<Packet<'_>> {
+    let (header, rest) = bytes.split_first_chunk::<IPV6_HEADER>()?;
+    Some(Packet {
+        source: IpAddr::from(*header[8..].first_chunk::<16>()?),
+        destination: IpAddr::from(*header[24..].first_chunk::<16>()?),
+        address_sum: short_sum(&header[8..]),
+        header_intact: true,
+        payload: rest.get(..short(header, 4).into())?,
+    })
+}
+
+#[inline]
+fn udp_is_intact(packet: &Packet, header: &[u8; UDP_HEADER], udp: &[u8]) -> bool {
+    let checksum = u16::from_ne_bytes([header[6], header[7]]);
+    if checksum == 0 {
+        // "None was computed", which only IPv4 permits.
+        return packet.source.is_ipv4();
+    }
+    let pseudo_header = packet.address_sum + short_sum(&[0, UDP, header[4], header[5]]);
+    let body = flowfold_numa::vectorised(
+        #[inline(always)]
+        || sum(udp),
+    );
+    // A sender on this machine (a container, a guest) writes only the pseudo-header's sum, for a NIC to finish, and
+    // no NIC comes. The kernel accepts such frames by a flag that XDP cannot see. Accepting them by that value lets
+    // one damaged frame in 65,536 through, which is the checksum's own rate of error.
+    fold(pseudo_header + body) == INTACT || checksum == fold(pseudo_header)
+}
+
+#[inline(always)]
+fn short<const N: usize>(header: &[u8; N], at: usize) -> u16 {
+    u16::from_be_bytes([header[at], header[at + 1]])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tests::frames::{Checksum, Frame};
+
+    fn shapes() -> [Frame; 5] {
+        let (v4, v6) = (Frame::v4, Frame::v6);
+        [
+            v4(),
+            v6(),
+            Frame { tags: 1, ..v6() },
+            Frame { tags: 2, option_words: 10, ..v4() },
+            Frame { payload: vec![], ..v4() },
+        ]
+    }
+
+    #[test]
+    fn addresses_and_payload_are_read_and_padding_is_left_out() {
+        for frame in shapes() {
+            let bytes = [frame.bytes(), vec![0xaa; 9]].concat();
+            let (source, destination) = (frame.source, frame.destination);
+            let expected =
+                Datagram { source, destination, payload: &frame.payload, arrived: Some(0x0202_0202_0202_0202) };
+            assert_eq!(parse(&bytes, true), Ok(expected));
+        }
+    }
+
+    #[test]
+    fn a_frame_cut_anywhere_has_a_bad_length() {
+        for bytes in shapes().map(|frame| frame.bytes()) {
+            for length in 0..bytes.len() {
+                assert_eq!(parse(&bytes[..length], false), Err(BadFrame::Length));
+            }
+        }
+    }
+
+    #[test]
+    fn any_flipped_bit_of_an_ipv4_packet_is_caught() {
+        let intact = Frame { option_words: 1, ..Frame::v4() }.bytes();
+        // The version and the protocol are the steering program's to check, but the header checksum covers them too.
+        for bit in 14 * 8..intact.len() * 8 {
+            let mut bytes = intact.clone();
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            assert!(parse(&bytes, true).is_err(), "bit {bit}");
+        }
+    }
+
+    #[test]
+    fn which_checksums_are_accepted() {
+        for (base, checksum, accepted) in [
+            (Frame::v4(), Checksum::Absent, true),
+            (Frame::v6(), Checksum::Absent, false),
+            (Frame::v4(), Checksum::Offloaded, true),
+            (Frame::v6(), Checksum::Offloaded, true),
+            (Frame::v4(), Checksum::Wrong, false),
+            (Frame::v6(), Checksum::Wrong, false),
+        ] {
+            let bytes = Frame { checksum, ..base }.bytes();
+            assert_eq!(parse(&bytes, true).err(), (!accepted).then_some(BadFrame::Checksum), "{checksum:?}");
+            assert!(parse(&bytes, false).is_ok());
+        }
+    }
+}
