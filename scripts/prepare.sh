@@ -38,7 +38,7 @@ install_packages() {
 
 prepare_build() {
     command -v cargo >/dev/null || fail "cargo is not on PATH: install Rust, for example from https://rustup.rs"
-    install_packages "${BUILD_PACKAGES[@]}" "$@"
+    install_packages "${BUILD_PACKAGES[@]}"
 }
 
 prepare_python() {
