@@ -39,10 +39,18 @@ pub enum Interval {
     None,
     Span,
     Regular(u64),
-    Calendar { unit: CalendarUnit, zone: TimeZone },
+    Calendar {
+        unit: CalendarUnit,
+        zone: TimeZone,
+    },
     /// `(time of day, interval length)` by rising time of day; not empty.
-    Schedule { periods: Vec<(u64, u64)>, zone: TimeZone },
-    Compose { gap: u64 },
+    Schedule {
+        periods: Vec<(u64, u64)>,
+        zone: TimeZone,
+    },
+    Compose {
+        gap: u64,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,7 +123,10 @@ pub enum Pattern {
     Signed(RangeInclusive<i64>),
     Float(RangeInclusive<f64>),
     /// `field & mask == value`
-    Flags { mask: u64, value: u64 },
+    Flags {
+        mask: u64,
+        value: u64,
+    },
     /// A single address is a prefix of full length.
     Prefix(IpNet),
     Bytes(Vec<u8>),
@@ -162,7 +173,10 @@ impl std::fmt::Debug for Secret {
 pub enum KeyOutput {
     Field(Field),
     /// An address. A version that cannot occur is `None`.
-    Address { v4: Option<AddressOutput>, v6: Option<AddressOutput> },
+    Address {
+        v4: Option<AddressOutput>,
+        v6: Option<AddressOutput>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -201,7 +215,10 @@ pub enum Fold {
     Mean(Source),
     /// Of the population.
     StdDev(Source),
-    Distinct { source: Source, approximate: bool },
+    Distinct {
+        source: Source,
+        approximate: bool,
+    },
     Entropy(Source),
     /// `deltaFlowCount`
     Flows,

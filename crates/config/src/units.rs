@@ -84,7 +84,8 @@ fn parse(text: &str, units: &[Unit]) -> Option<u64> {
     loop {
         let (number, tail) = rest.split_at(rest.find(|c| !is_digit(c)).unwrap_or(rest.len()));
         let (name, tail) = tail.split_at(tail.find(is_digit).unwrap_or(tail.len()));
-        let &(unit, _) = units.iter().find(|unit| unit.1.iter().any(|known| known.eq_ignore_ascii_case(name.trim())))?;
+        let &(unit, _) =
+            units.iter().find(|unit| unit.1.iter().any(|known| known.eq_ignore_ascii_case(name.trim())))?;
         // Units must fall, so that `1 000 MB` is refused and not read as 1 B and 0 MB.
         if unit >= std::mem::replace(&mut last_unit, unit) {
             return None;

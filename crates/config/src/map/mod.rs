@@ -1,10 +1,15 @@
 //! Tables that replace a key's value: by longest prefix, by number or by text.
 
+mod build;
+mod load;
+mod mmdb;
 mod ranges;
+mod table;
 
 use std::collections::HashMap;
 use std::fmt;
 
+pub(crate) use self::build::KeyKind;
 use self::ranges::RangeTable;
 use crate::Literal;
 

@@ -1,0 +1,96 @@
+//! The configuration as it is written. Doc comments here become the JSON Schema's descriptions.
+
+mod rule;
+mod schema;
+mod sections;
+
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::rule::*;
+pub use self::schema::json_schema;
+pub(crate) use self::sections::*;
+use crate::yaml::{Named, Short};
+use crate::{Input, Output, Span};
+
+/// RFC 5612's enterprise number for documentation.
+const DOCUMENTATION_ENTERPRISE: u32 = 32473;
+
+/// The configuration of flowfold, an IPFIX aggregation mediator.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(title = "flowfold")]
+pub(crate) struct ConfigFile {
+    /// Where flow records come from.
+    pub inputs: Vec<Input>,
+    /// Who may send, and how to read each device.
+    pub exporters: ExportersFile,
+    /// Threads and memory.
+    pub workers: WorkersFile,
+    /// A folder for templates, checkpoints and the output spool. Without it, nothing survives a restart.
+    pub state_dir: Option<PathBuf>,
+    /// How often open intervals are saved in `state_dir`.
+    pub checkpoint: Span,
+    /// What is done to each record before the rules see it.
+    pub normalize: NormalizeFile,
+    /// Counts a flow once although several observation points report it.
+    pub deduplicate: Option<Short<DeduplicateFile>>,
+    /// Bounds on what exporters can make the mediator remember.
+    pub limits: LimitsFile,
+    /// The enterprise number under which values without an IANA element are exported.
+    pub enterprise: u32,
+    /// Names and types for vendors' elements.
+    pub elements: Named<ElementFile>,
+    /// Tables that keys can look values up in.
+    pub maps: Named<Short<MapFile>>,
+    /// What to aggregate, and how.
+    pub rules: Vec<RuleFile>,
+    /// Where rows go.
+    pub outputs: Vec<Output>,
+    /// The status page, metrics and health checks.
+    pub status: Option<Short<StatusFile>>,
+}
+
+impl Default for ConfigFile {
+    fn default() -> Self {
+        Self {
+            inputs: Vec::new(),
+            exporters: ExportersFile::default(),
+            workers: WorkersFile::default(),
+            state_dir: None,
+            checkpoint: Span::from_secs(30),
+            normalize: NormalizeFile::default(),
+            deduplicate: None,
+            limits: LimitsFile::default(),
+            enterprise: DOCUMENTATION_ENTERPRISE,
+            elements: Named::default(),
+            maps: Named::default(),
+            rules: Vec::new(),
+            outputs: Vec::new(),
+            status: None,
+        }
+    }
+}
+
+macro_rules! shorthands {
+    ($($group:ty: $first:literal $bare:ty,)*) => {$(
+        impl crate::yaml::Shorthand for $group {
+            const FIRST: &'static str = $first;
+            type Bare = $bare;
+        }
+    )*};
+}
+
+shorthands! {
+    DeduplicateFile: "enabled" bool,
+    IntervalFile: "every" String,
+    KeyFile: "field" schema::ElementName,
+    MapFile: "file" String,
+    MaskFile: "length" u8,
+    MatchFile: "is" Vec<crate::yaml::Text>,
+    StatusFile: "listen" String,
+    TopFile: "count" usize,
+    ValueFile: "field" schema::ElementName,
+}

@@ -1,0 +1,66 @@
+//! Loads a map from wherever its settings say.
+
+use std::path::Path;
+
+use encoding_rs::Encoding;
+use flowfold_wire::Field;
+
+use super::build::{Builder, KeyKind};
+use super::{Map, mmdb, table};
+use crate::error::{At, Checked, require};
+use crate::file::MapFile;
+use crate::text;
+use crate::yaml::{Named, Text};
+
+const LARGEST_FILE: u64 = 1 << 30;
+
+impl Map {
+    /// Values take the type of `wanted`; without one, they are numbers if all are, else text.
+    pub(crate) fn load(name: &str, spec: &MapFile, kind: &KeyKind, wanted: Option<&Field>) -> Checked<Self> {
+        match (&spec.file, &spec.entries) {
+            (Some(path), None) => from_file(path, name, spec, kind, wanted),
+            (None, Some(entries)) => from_entries(entries, kind, wanted).at("entries"),
+            _ => Err("a map needs either `file` or `entries`".into()),
+        }
+    }
+}
+
+fn from_entries(entries: &Named<Text>, kind: &KeyKind, wanted: Option<&Field>) -> Checked<Map> {
+    let mut map = Builder::default();
+    for ((key, value), position) in entries.iter().zip(1..) {
+        require(!value.is_empty(), "the value is empty").at(key)?;
+        map.add(kind.parse(key.trim()).at(key)?, value, position);
+    }
+    map.finish(wanted).or_else(|(position, cause)| {
+        Err(cause.replace("that of line", "that of entry")).at(entries.0[position as usize - 1].0.as_str())
+    })
+}
+
+fn from_file(path: &Path, name: &str, spec: &MapFile, kind: &KeyKind, wanted: Option<&Field>) -> Checked<Map> {
+    let in_file = |cause: String| format!("{}: {cause}", path.display());
+    let on_line = |(line, cause): (u32, String)| {
+        if line == 0 { in_file(cause) } else { format!("{}:{line}: {cause}", path.display()) }
+    };
+    let bytes = text::read(path, LARGEST_FILE).map_err(in_file).at("file")?;
+    let mut map = Builder::default();
+    if mmdb::is_database(&bytes) {
+        require(matches!(kind, KeyKind::Address), "a MaxMind database can look up addresses only")?;
+        let for_text = spec.key_column.is_some() || spec.value_column.is_some() || spec.encoding.is_some();
+        require(!for_text, "a MaxMind database has no columns or encoding; choose its value with `field`")?;
+        mmdb::read(&bytes, spec.field.as_deref(), &mut map).map_err(in_file)?;
+    } else {
+        let cause = "is not a whole MaxMind database".to_owned();
+        require(path.extension().is_none_or(|extension| extension != "mmdb"), in_file(cause)).at("file")?;
+        require(spec.field.is_none(), "is for MaxMind databases; choose a column with `value_column`").at("field")?;
+        let encoding = spec.encoding.as_deref().map(encoding).transpose().at("encoding")?;
+        let text = text::decode(&bytes, encoding, path).map_err(in_file).at("file")?;
+        drop(bytes);
+        table::read(&text, kind, name, spec, &mut map).map_err(on_line)?;
+    }
+    Ok(map.finish(wanted).map_err(on_line)?)
+}
+
+fn encoding(label: &str) -> Result<&'static Encoding, String> {
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or_else(|| format!("`{label}` is not an encoding such as windows-1251, iso-8859-2, shift_jis or gbk"))
+}

@@ -1,0 +1,83 @@
+//! The `maps` section. A map's key and value types come from the keys that use it, so it is loaded on first use.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use flowfold_wire::{DataType, ElementId, Field, Semantics};
+
+use crate::error::{At, Checked, Fault, Place, require, unknown};
+use crate::file::{MapFile, MapType};
+use crate::map::KeyKind;
+use crate::yaml::{Named, Short};
+use crate::{Literal, Map};
+
+type Signature = Option<(DataType, Option<ElementId>)>;
+/// A map's name, and how its keys and its values are read.
+type Reading<'a> = (&'a str, Signature, Signature);
+
+pub(super) struct Maps<'a> {
+    written: &'a Named<Short<MapFile>>,
+    loaded: RefCell<HashMap<Reading<'a>, Arc<Map>>>,
+}
+
+impl<'a> Maps<'a> {
+    pub(super) fn new(written: &'a Named<Short<MapFile>>) -> Checked<Self> {
+        for (position, (name, map)) in written.iter().enumerate() {
+            let repeated = written.iter().take(position).any(|earlier| earlier.0.eq_ignore_ascii_case(name));
+            require(!repeated, "another map has this name").at(name)?;
+            require(map.file.is_some() != map.entries.is_some(), "a map needs either `file` or `entries`").at(name)?;
+            if let Some(path) = &map.file {
+                path.metadata()
+                    .map_err(|error| format!("{}: cannot be read: {error}", path.display()))
+                    .at("file")
+                    .at(name)?;
+            }
+        }
+        Ok(Self { written, loaded: RefCell::default() })
+    }
+
+    /// The map's name as declared, the map, and the type of its values.
+    pub(super) fn get(
+        &self,
+        name: &str,
+        kind: &KeyKind,
+        target: Option<&Field>,
+        text_default: bool,
+    ) -> Checked<(&'a str, Arc<Map>, DataType)> {
+        let found = self.written.iter().find(|map| map.0.eq_ignore_ascii_case(name.trim()));
+        let (name, spec) = found.ok_or_else(|| unknown("map", name, self.written.iter().map(|map| map.0))).at("map")?;
+        let asked = match spec.value_type {
+            Some(MapType::Number) => Some(DataType::Unsigned64),
+            Some(MapType::Text) => Some(DataType::String),
+            None => text_default.then_some(DataType::String),
+        };
+        let wanted = target.cloned().or(asked.map(|data_type| Field {
+            name: format!("the map `{name}`"),
+            element: ElementId::iana(0),
+            data_type,
+            semantics: Semantics::Default,
+            length: data_type.length(),
+        }));
+
+        let signature = (name, kind.signature(), wanted.clone().and_then(|field| KeyKind::Exact(field).signature()));
+        let mut loaded = self.loaded.borrow_mut();
+        let map = match loaded.get(&signature) {
+            Some(map) => Arc::clone(map),
+            None => Arc::new(Map::load(name, spec, kind, wanted.as_ref()).at(name).at("maps").map_err(from_the_top)?),
+        };
+        loaded.insert(signature, Arc::clone(&map));
+        let found = if matches!(map.values().first(), Some(Literal::Bytes(_))) {
+            DataType::String
+        } else {
+            DataType::Unsigned64
+        };
+        Ok((name, map, wanted.map_or(found, |field| field.data_type)))
+    }
+}
+
+/// The fault lies in the map, not in the rule that happened to load it.
+fn from_the_top(mut fault: Fault) -> Fault {
+    fault.path.insert(0, Place::Top);
+    fault
+}

@@ -1,0 +1,92 @@
+//! From the configuration as written to the one that runs: looks up names, loads maps and checks meanings.
+
+mod columns;
+mod conditions;
+mod elements;
+mod keys;
+mod maps;
+mod rules;
+mod sections;
+mod time;
+mod values;
+
+use std::path::Path;
+
+use flowfold_wire::ElementId;
+
+pub(crate) use self::elements::Elements;
+use self::maps::Maps;
+use crate::error::{At, Checked, each, require, within};
+use crate::file::ConfigFile;
+use crate::{Config, EngineSettings, Span};
+
+/// What the names in a rule can refer to.
+struct Scope<'a> {
+    elements: Elements,
+    maps: Maps<'a>,
+    folder: &'a Path,
+    enterprise: u32,
+    text_length: usize,
+}
+
+/// Relative paths start from `folder`.
+pub(crate) fn resolve(mut file: ConfigFile, folder: &Path) -> Checked<Config> {
+    rules::fill_defaults(&mut file.rules);
+    let maps = file.maps.0.iter_mut().map(|map| &mut map.1.0.file);
+    for path in maps.chain([&mut file.state_dir]).flatten() {
+        *path = folder.join(&*path);
+    }
+
+    let engine = engine(&file, folder)?;
+    each(&file.inputs, sections::input).at("inputs")?;
+    each(&mut file.outputs, |output| sections::output(output, &engine.rules)).at("outputs")?;
+    file.inputs.iter_mut().for_each(|input| input.resolve_paths(folder));
+    file.outputs.iter_mut().for_each(|output| output.resolve_paths(folder));
+    for (index, output) in file.outputs.iter().enumerate() {
+        let repeated = file.outputs[..index].iter().any(|earlier| earlier.name() == output.name());
+        require(!repeated, format!("another output already goes to {}", output.name())).at(index).at("outputs")?;
+    }
+    Ok(Config {
+        engine,
+        inputs: file.inputs.clone(),
+        outputs: file.outputs.clone(),
+        workers: sections::workers(&file.workers).at("workers")?,
+        state_dir: file.state_dir.clone(),
+        checkpoint: within(file.checkpoint, Span::from_millis(10), Span::from_secs(86_400)).at("checkpoint")?,
+        status: file
+            .status
+            .as_ref()
+            .map(|status| sections::listen(&status.listen))
+            .transpose()
+            .at("listen")
+            .at("status")?,
+        path: None,
+        written: file,
+    })
+}
+
+fn engine(file: &ConfigFile, folder: &Path) -> Checked<EngineSettings> {
+    let reserved = [0, ElementId::REVERSE, ElementId::V9_SCOPE].contains(&file.enterprise);
+    require(!reserved, format!("{} has a meaning of its own in IPFIX", file.enterprise)).at("enterprise")?;
+    let limits = sections::limits(&file.limits).at("limits")?;
+    let scope = Scope {
+        elements: Elements::declare(&file.elements).at("elements")?,
+        maps: Maps::new(&file.maps).at("maps")?,
+        folder,
+        enterprise: file.enterprise,
+        text_length: limits.text_length,
+    };
+    let deduplicate = file.deduplicate.as_deref().filter(|written| written.enabled);
+    Ok(EngineSettings {
+        normalize: sections::normalize(&file.normalize),
+        exporters: sections::exporters(&file.exporters).at("exporters")?,
+        deduplicate: deduplicate
+            .map(|written| sections::deduplicate(written, &scope.elements))
+            .transpose()
+            .at("deduplicate")?,
+        rules: scope.rules(&file.rules).at("rules")?,
+        elements: scope.elements.declared(),
+        enterprise: file.enterprise,
+        limits,
+    })
+}

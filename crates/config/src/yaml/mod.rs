@@ -1,0 +1,51 @@
+//! From YAML text to typed settings, and from a setting's path back to its line.
+
+mod locate;
+mod reader;
+mod shapes;
+
+use serde::de::DeserializeOwned;
+use serde_yaml::Value;
+
+pub(crate) use self::locate::line_of;
+pub(crate) use self::shapes::{Named, Short, Shorthand, Text};
+use crate::Error;
+use crate::error::Checked;
+
+/// Mends what text picks up on its way through a web page or a word processor. Lines stay where they are.
+pub(crate) fn tidy(text: &str) -> String {
+    text.trim_start_matches('\u{feff}').replace(['\u{a0}', '\u{202f}'], " ").replace('\u{200b}', "")
+}
+
+pub(crate) fn parse(text: &str) -> Result<Value, Error> {
+    let merged = serde_yaml::from_str(text).and_then(|mut tree: Value| tree.apply_merge().map(|()| tree));
+    merged.map_err(|error| {
+        let line = error.location().map(|location| location.line());
+        let source = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+        let hint = match source {
+            _ if source.trim_start_matches(' ').starts_with('\t') => "; YAML is indented with spaces, not tabs",
+            _ if source.contains(": >") => "; put a comparison such as \">1000\" in quotes",
+            _ => "",
+        };
+        Error { file: None, line, cause: format!("not valid YAML: {error}{hint}") }
+    })
+}
+
+pub(crate) fn read<T: DeserializeOwned>(tree: &Value) -> Checked<T> {
+    T::deserialize(reader::Reader::new(tree))
+}
+
+/// Names of settings match in any letter case, with or without `_` and `-`.
+fn same_name(a: &str, b: &str) -> bool {
+    let letters = |name| str::chars(name).filter(|c| !matches!(c, '_' | '-' | ' ')).map(|c| c.to_ascii_lowercase());
+    letters(a).eq(letters(b))
+}
+
+fn scalar_text(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Number(number) => Some(number.to_string()),
+        Value::Bool(truth) => Some(truth.to_string()),
+        _ => None,
+    }
+}
