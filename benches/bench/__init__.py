@@ -1,0 +1,1 @@
+"""The benchmarks. `benches/run` is the way in."""

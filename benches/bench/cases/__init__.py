@@ -1,0 +1,1 @@
+"""Each function here measures one thing and returns it as a table."""

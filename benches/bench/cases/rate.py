@@ -1,0 +1,127 @@
+"""What happens at and near the highest rate."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from bench.lab import HOSTS, Lab, rule
+from bench.receivers import HOSTS_SHAPE, RECEIVERS, UDP, XDP, Outcome, Receiver, Shape, feed, mediator
+from bench.report import Bars, Percentiles, Table
+
+RATE = "million records a second"
+LOWEST_RATE = 200_000
+# nfacctd never delivers its last, part-filled buffer, whatever the rate.
+TOLERATED_RECORDS = {"nfacctd": 1000}
+
+
+def trial(lab: Lab, receiver: Receiver, rate: float) -> Outcome:
+    records = rate * lab.trial_seconds
+    repeat = math.ceil(records / lab.records)
+    traffic = lab.traffic(records=round(records / repeat))
+    outcome = feed(lab, receiver, traffic, rate, repeat)
+    traffic.path.unlink()
+    return outcome
+
+
+def search(lab: Lab, make: Callable[[Lab, Shape], Receiver], tolerated: int) -> tuple[float, str]:
+    """Tries the sender's full speed, then bisects. Returns the best rate that the sender really reached."""
+
+    def holds(outcome: Outcome) -> bool:
+        return abs(outcome.lost_share) * outcome.sent.records <= tolerated
+
+    unpaced = feed(lab, make(lab, HOSTS_SHAPE), lab.traffic(), 0, math.ceil(lab.trial_seconds))
+    if holds(unpaced):
+        return unpaced.sent.rate, "the sender"
+    low, high, best = float(LOWEST_RATE), unpaced.sent.rate, 0.0
+    for _ in range(lab.search_steps):
+        rate = math.sqrt(low * high)
+        outcome = trial(lab, make(lab, HOSTS_SHAPE), rate)
+        low, high, best = (rate, high, outcome.sent.rate) if holds(outcome) else (low, rate, best)
+    return best, "the receiver"
+
+
+def lossless(lab: Lab) -> Table:
+    """The highest rate without loss: AF_XDP, our UDP input, nfacctd and nfcapd"""
+    table = Table(
+        "Highest rate without loss",
+        f"Keys are {lab.hosts:,} source hosts; one core sends over veth and one receives. If the sender's full speed "
+        f"loses octets, {lab.search_steps} trials of {lab.trial_seconds:g} s bisect the rate. nfacctd may miss "
+        f"{TOLERATED_RECORDS['nfacctd']:,} records, and its 256 MiB queue flatters it in trials this short.",
+        ["program", RATE, "limited by"],
+        Bars("program", RATE),
+    )
+    for name, make in RECEIVERS.items():
+        rate, limit = search(lab, make, TOLERATED_RECORDS.get(name, 0))
+        table.add(name, rate / 1e6, limit)
+    return table
+
+
+def interval_seconds(lab: Lab) -> int:
+    return math.ceil(lab.trial_seconds * 0.75)
+
+
+@functools.cache
+def through_closes(lab: Lab, rate: float, repeat: int) -> Outcome:
+    """Flows are timed by their arrival, so that one file fills interval after interval."""
+    closing = rule(HOSTS, interval=f"{interval_seconds(lab)}s", distribution="end", lateness="200ms")
+    config = {"exporters": {"defaults": {"arrival_time": True}}, "rules": [closing]}
+    return feed(lab, mediator(lab, config, one_core=False), lab.traffic(), rate, repeat)
+
+
+def at_full_and_half_rate(lab: Lab) -> dict[str, Outcome]:
+    full = through_closes(lab, 0, 12)
+    return {"full": full, "half": through_closes(lab, full.sent.rate / 2, 6)}
+
+
+def closes_method(lab: Lab) -> str:
+    return (
+        f"One AF_XDP queue over veth, {lab.hosts:,} source hosts, tables that start empty, and intervals of "
+        f"{interval_seconds(lab)} s written to an IPFIX file. Full rate is all that one core can send."
+    )
+
+
+def sustained(lab: Lab) -> Table:
+    """Loss at the sender's full rate, through table growth and interval closes"""
+    columns = ["rate", RATE, "records", "intervals closed", "datagrams lost", "octets lost, %"]
+    table = Table("Through growth and interval closes", closes_method(lab), columns)
+    for name, outcome in at_full_and_half_rate(lab).items():
+        sent, closed, lost = outcome.sent, outcome.stats["latency"]["merge"]["count"], outcome.stats["lost"]
+        table.add(name, sent.rate / 1e6, sent.records, closed, sum(lost.values()), outcome.lost_share * 100)
+    return table
+
+
+def latency(lab: Lab) -> Table:
+    """The mediator's own histograms at half of that rate"""
+    half, shown = at_full_and_half_rate(lab)["half"], [50, 90, 99, 99.9, 99.99]
+    table = Table(
+        "Latency at half of the full rate",
+        f"In milliseconds, at {half.sent.rate / 1e6:.2f} {RATE}. {closes_method(lab)}",
+        ["stage", "count", *(f"p{percentile}" for percentile in shown), "max"],
+        Percentiles("stage", "milliseconds"),
+    )
+    for name, histogram in half.stats["latency"].items():
+        if name != "flow_age" and histogram["count"]:
+            at = {entry["percentile"]: entry["seconds"] * 1e3 for entry in histogram["percentiles"]}
+            table.add(name.replace("_", " "), histogram["count"], *map(at.get, shown), histogram["max_seconds"] * 1e3)
+    return table
+
+
+def hand_off(lab: Lab) -> Table:
+    """One exporter that overloads its shard, with and without hand-off"""
+    heavy = [rule([*HOSTS, {"field": "destinationTransportPort", "bits": 1 << bit}]) for bit in range(8)]
+    table = Table(
+        "One heavy exporter",
+        "One source port at the sender's full speed, into eight rules with source hosts as keys. "
+        "There are two shards, of which one shares its core with the sender.",
+        ["input", "hand-off", "million records a second offered", "octets lost, %", "hand-offs"],
+    )
+    for name, source in {"AF_XDP": XDP, "UDP": UDP}.items():
+        for enabled in (False, True):
+            # The exporter's queue is the kernel's choice, so either shard may be the busy one.
+            workers = {"cpus": [lab.receiver_cpu, lab.sender_cpu], "hand_off": enabled}
+            outputs = [{"file": {"path": lab.folder / "flowfold/rows.ipfix", "rules": ["rule1"]}}]
+            config = {"inputs": [source], "workers": workers, "rules": heavy, "outputs": outputs}
+            outcome = feed(lab, mediator(lab, config, one_core=False), lab.traffic("--exporters", 1), 0, 2, queues=2)
+            moved = outcome.stats["events"]["hand_offs"]
+            table.add(name, "on" if enabled else "off", outcome.sent.rate / 1e6, outcome.lost_share * 100, moved)
+    return table

@@ -1,0 +1,60 @@
+"""More keys, more threads and more shards."""
+
+from bench.lab import HOSTS, MATRIX, Lab, expect, octets_in, rule
+from bench.report import Bars, Table
+
+
+def memory(lab: Lab) -> Table:
+    """Memory a row and time a record, at a million and at ten million keys"""
+    table = Table(
+        "Memory and time by number of keys",
+        "An IPv4 key with two counters, from a file on one core. Memory is the peak resident size, growth and export "
+        "included, less that of the same run without keys.",
+        ["source hosts", "records", "rows", "octets a row", "CPU ns a record"],
+        Bars("source hosts", "octets a row"),
+    )
+    for hosts in (lab.hosts, 10 * lab.hosts):
+        traffic = lab.traffic(records=6 * lab.records, hosts=hosts)
+        base = lab.aggregate({"rules": [rule([])]}, traffic).usage.peak_octets
+        folded = lab.aggregate({"rules": [rule(HOSTS)]}, traffic)
+        expect("octets", octets_in(folded.output), traffic.octets)
+        cost = folded.usage.cpu_seconds / traffic.records * 1e9
+        table.add(f"{hosts:,}", traffic.records, folded.rows, (folded.usage.peak_octets - base) / folded.rows, cost)
+        traffic.path.unlink()
+    return table
+
+
+def threads(lab: Lab) -> Table:
+    """Two threads against one, on a file"""
+    traffic = lab.traffic(records=4 * lab.records)
+    table = Table(
+        "Threads",
+        f"One file of {traffic.records:,} records, by the wall clock, best of {lab.repeats}, output included.",
+        ["threads", "keys", "million records a second", "speed-up"],
+        Bars("threads", "million records a second", "keys"),
+    )
+    for name, keys in {"AS matrix": MATRIX, "source hosts": HOSTS}.items():
+        seconds = [lab.aggregate({"rules": [rule(keys)]}, traffic, threads=n).usage.wall_seconds for n in (1, 2)]
+        for label, taken in zip(("one", "two"), seconds, strict=True):
+            table.add(label, name, traffic.records / taken / 1e6, seconds[0] / taken)
+    traffic.path.unlink()
+    return table
+
+
+def merge(lab: Lab) -> Table:
+    """Merging and encoding a million-row interval, from 1, 2 and 32 shards"""
+    copies = [lab.traffic()] * 8
+    table = Table(
+        "Closing an interval",
+        f"{8 * lab.records:,} records of {lab.hosts:,} source hosts are dealt to the shards, so that most keys are in "
+        "most tables. Times are the mediator's own, on two cores; the output is an IPFIX file.",
+        ["shards and merge threads", "rows", "merge, ms", "close to export, ms"],
+        Bars("shards and merge threads", "close to export, ms"),
+    )
+    for shards, mergers in ((1, 1), (2, 1), (32, 1), (32, 2)):
+        config = {"workers": {"merge_threads": mergers}, "rules": [rule(HOSTS)]}
+        folded = lab.aggregate(config, *copies, threads=shards)
+        expect("octets", octets_in(folded.output), sum(traffic.octets for traffic in copies))
+        times = (folded.stats["latency"][name]["max_seconds"] * 1e3 for name in ("merge", "close_to_export"))
+        table.add(f"{shards} and {mergers}", folded.rows, *times)
+    return table
