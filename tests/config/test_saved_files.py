@@ -1,0 +1,137 @@
+"""Configurations and maps as people save them give the clean file's rows, or a message that names the line."""
+
+import pytest
+
+from support import Exporter, flowfold, parse_rows, write_config
+
+FLOWS = Exporter().message(
+    {"sourceIPv4Address": "192.0.2.1", "ingressInterface": 1, "interfaceName": "eth0", "octetDeltaCount": 1},
+    {"sourceIPv6Address": "2001:db8::1", "ingressInterface": 2, "interfaceName": "eth1", "octetDeltaCount": 2},
+    export_time="2013-09-01T09:04:00Z",
+)
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+
+
+def aggregate(folder, config, code=0):
+    (folder / "flows.ipfix").write_bytes(FLOWS)
+    return flowfold("aggregate", "-c", config, folder / "flows.ipfix", code=code)
+
+
+CLEAN = """# Zürich
+rules:
+  - name: zürich
+    interval: 5m
+    expected_keys: 1000
+    keys: [ingressInterface]
+    match: { ingressInterface: [1] }
+    values: [octetDeltaCount]
+"""
+ROW = {
+    "rule": "zürich",
+    "flowStartMilliseconds": "2013-09-01T09:00:00.000Z",
+    "flowEndMilliseconds": "2013-09-01T09:05:00.000Z",
+    "ingressInterface": 1,
+    "octetDeltaCount": 1,
+}
+SPELLINGS = [
+    *(("\n", ending) for ending in ("\r\n", "\r", "  \n", "\n\n")),
+    *(("5m", interval) for interval in ("300s", "5 min", "'5 Minutes'", "{ every: 5m }")),
+    ("  ", "\u00a0\u00a0"),
+    ("rules", "---\nRULES"),
+    ("expected_keys: 1000", "Expected-Keys: '1_000'"),
+    ("ingressInterface", "INGRESSINTERFACE"),
+    ("[ingressInterface]", "ingressInterface"),
+    ("{ ingressInterface: [1] }", "[ingressInterface: '1']"),
+    ("  - name", "    name"),
+    ("interval: 5m", "<<: { interval: 5m }"),
+]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [CLEAN.encode(encoding) for encoding in ENCODINGS] + [CLEAN.replace(*change).encode() for change in SPELLINGS],
+    ids=ENCODINGS + [ascii(new) for _, new in SPELLINGS],
+)
+def test_configuration(tmp_path, saved):
+    (tmp_path / "saved.yaml").write_bytes(saved)
+    assert parse_rows(aggregate(tmp_path, tmp_path / "saved.yaml").stdout) == [ROW]
+
+
+def look_up(folder, saved, field="sourceIPAddress", name="found", code=0, **settings):
+    (folder / "map.csv").write_bytes(saved.encode() if isinstance(saved, str) else saved)
+    rule = {"keys": [{"field": field, "map": "site", "as": name}]}
+    done = aggregate(
+        folder, write_config(folder, {"maps": {"site": {"file": "map.csv", **settings}}, "rules": [rule]}), code
+    )
+    rows = sorted(parse_rows(done.stdout), key=lambda row: row["octetDeltaCount"])
+    return done.stderr if code else [row[name] for row in rows]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        "192.0.2.0/24,64496\n2001:db8::/32,64497",
+        "prefix,asn\r\n192.0.2.0/24,64496\r\n2001:DB8::/32,64497\r\n\x1a",
+        "Our networks, as of May\n\nPrefix;AS\n192.0.2.0/24;AS64496\n;\n2001:db8::/32;as 64497\n;\n",
+        "2024 networks,\n,\n192.0.2.0/24,64496.0,\n2001:db8::/32,64497.0,\n",
+        "sep=;\n192.0.2.0/24;64496\n2001:db8::/32;64497\n",
+        "# from the router\n192.0.2.1/255.255.255.0\t64496\n\n# six\n2001:db8::/32\t64497\n",
+        "192.0.2.0/24    64496\n2001:db8::/32   64497\n",
+        "192.0.2.0-192.0.2.9 | 64496\n2001:db8::1 | 64497\n",
+        '"prefix", "asn"\n"192.0.2.0/24", "64496"\n"2001:db8::/32", ="64497"\n',
+        "asn,prefix\n64496,192.0.2.0/24\n64497,2001:db8::/32\n",
+        ",prefix,asn\n0,192.0.2.0/24,64496\n1,2001:db8::/32,64497\n",
+        "prefix,note,Site\n192.0.2.0/24,,64496\n2001:db8::/32,new,64497\n",
+        "prefix,asn\n192.0.2.0/24,64496\n\ufeffprefix,asn\n2001:db8::/32,64497\n192.0.2.0/24,AS64496\n",
+    ],
+    ids=ascii,
+)
+def test_prefix_map(tmp_path, saved):
+    assert look_up(tmp_path, saved) == look_up(tmp_path, saved, name="bgpSourceAsNumber") == [64496, 64497]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_map_encodings(tmp_path, encoding):
+    saved = 'Port;Kunde\n1;Müller, Söhne\n2;"a;b"\n'.encode(encoding)
+    assert look_up(tmp_path, saved, "ingressInterface") == ["Müller, Söhne", "a;b"]
+
+
+def test_another_code_page_is_named(tmp_path):
+    assert look_up(tmp_path, "1,Омск\n".encode("cp1251"), "ingressInterface", encoding="windows-1251") == ["Омск"]
+
+
+@pytest.mark.parametrize("header", ["", "port,number\n", "Ports\ninterfaceName,site\n"])
+def test_text_keys_with_or_without_a_header(tmp_path, header):
+    assert look_up(tmp_path, f"{header}eth0,7\neth1,8\n", "interfaceName") == [7, 8]
+
+
+def test_columns_are_chosen_by_heading_or_number(tmp_path):
+    saved = "id,Port,Name\n9,1,007\n8,2,12\n"
+    assert look_up(tmp_path, saved, "ingressInterface", key_column="port", value_column=3) == ["007", "12"]
+    assert look_up(tmp_path, saved, "ingressInterface", key_column=2, value_column="id", type="text") == ["9", "8"]
+
+
+@pytest.mark.parametrize(
+    ("saved", "line", "cause"),
+    [
+        ("192.0.2.O/24,1\n2001:db8::/32,2\n", 1, "not an IP address"),
+        ("prefix,asn\n\n\n192.0.2.0/24,1\n\nTotal,1\n", 6, "`Total` is not an IP address"),
+        ("192.0.2.0/24,1\n10.0.0.0/8,3\n192.0.2.7/24,2\n", 3, "that of line 1"),
+        ("192.0.2.0/24,1\n10.0.0.0/8,\n", 2, "has no value"),
+        ("192.0.2.0/24,1\n10.0.0.0/8,64,496\n", 2, "3 cells, not 2"),
+        ("192.0.2.0/24;1\n10.0.0.0/8;64.000\n", 2, "not a whole number"),
+        ("192.0.2.0/24,4294967296\n", 1, "more than 4294967295"),
+        ("192.0.2.0\t24\t64496\n", 1, "set `value_column`"),
+        ('192.0.2.0/24,"1\n10.0.0.0/8,2\n', 1, "quote is not closed"),
+        ("prefix,asn\n", 1, "found no row"),
+    ],
+    ids=ascii,
+)
+def test_what_is_ambiguous_is_refused_with_its_line(tmp_path, saved, line, cause):
+    message = look_up(tmp_path, saved, name="bgpSourceAsNumber", code=2)
+    assert f"map.csv:{line}: " in message
+    assert cause in message
+
+
+def test_a_workbook_is_refused(tmp_path):
+    assert "not a text file" in look_up(tmp_path, b"PK\x03\x04\x14\0\0\0\x08\0\xff\xfe" + bytes(range(1, 200)), code=2)

@@ -1,0 +1,45 @@
+"""The engine gives the naive model's rows, whatever the rules, layouts, order and number of shards.
+
+FLOWFOLD_SEEDS=5000 tries more seeds.
+"""
+
+import json
+import os
+import socket
+
+import pytest
+
+from rules import model
+from rules.flows import assert_same_rows
+from rules.scenarios import Scenario
+from support import aggregate
+
+SEEDS = int(os.environ.get("FLOWFOLD_SEEDS", 150))
+
+
+@pytest.mark.parametrize("seed", range(SEEDS))
+def test_aggregate(tmp_path, seed):
+    scenario = Scenario(seed)
+    want, unmatched = model.aggregate(scenario.config, scenario.flows)
+    files = [b"".join(messages) for messages in scenario.sessions]
+    for threads in (1, scenario.draw.randint(2, 6)):
+        scenario.draw.shuffle(files)
+        rows, stats = aggregate(tmp_path, scenario.config, *files, options=["--threads", threads])
+        assert_same_rows(rows, want, f"{threads} threads, {json.dumps(scenario.config['rules'])}")
+        assert (stats["flow_records"], stats["events"]["unmatched_flows"]) == (len(scenario.flows), unmatched)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1000 + SEEDS // 15))
+def test_run(mediator, cleanup, seed):
+    scenario = Scenario(seed)
+    cpus = sorted(os.sched_getaffinity(0))
+    for rule in scenario.config["rules"]:
+        rule |= {"lateness": "1h", "flush": "365d"}
+    running = mediator(scenario.config | {"workers": {"cpus": [cpus[shard % len(cpus)] for shard in range(3)]}})
+    for messages in scenario.sessions:
+        exporter = cleanup.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        for message in messages:
+            exporter.sendto(message, ("127.0.0.1", running.port))
+    running.wait_for(flow_records=len(scenario.flows))
+    want, _ = model.aggregate(scenario.config, scenario.flows)
+    assert_same_rows(running.finish(), want, json.dumps(scenario.config["rules"]))
