@@ -11,6 +11,8 @@ pub enum Error {
     NoInterface { name: String, known: Vec<String> },
     #[error("{0} does not carry Ethernet frames, as XDP steering needs: use a `udp` input")]
     NotEthernet(String),
+    #[error("{0} is a bond, whose frames arrive on its members' queues: give each member an `xdp` input of its own")]
+    Bond(String),
     #[error("{interface} has no receive queue {queue}, only 0 to {}: see `ethtool -l {interface}`", count - 1)]
     NoQueue { interface: String, queue: u32, count: u32 },
     #[error("{0}")]

@@ -57,7 +57,7 @@ impl Interface {
         self.current_index() == Some(self.index)
     }
 
-    pub(crate) fn is_running(&self) -> bool {
+    pub fn is_running(&self) -> bool {
         // SAFETY: this request fills in the flags.
         let flags = self.ask(libc::SIOCGIFFLAGS, None).map(|answer| unsafe { answer.ifr_ifru.ifru_flags });
         flags.is_ok_and(|flags| i32::from(flags) & libc::IFF_RUNNING != 0)

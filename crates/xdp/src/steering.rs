@@ -73,6 +73,10 @@ impl Steering {
         if !interface.is_ethernet() {
             return Err(Error::NotEthernet(settings.interface.clone()));
         }
+        // The attachment would succeed, and the kernel would then drop every redirected frame.
+        if settings.mode != Mode::Generic && interface.driver().as_deref() == Some("bonding") {
+            return Err(Error::Bond(settings.interface.clone()));
+        }
         let count = interface.receive_queues();
         let mut queues = settings.queues.clone().unwrap_or_else(|| (0..count).collect());
         queues.sort_unstable();

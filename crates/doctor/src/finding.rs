@@ -1,0 +1,41 @@
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verdict {
+    Ok,
+    /// It will work, but more slowly or with more loss than it could.
+    Warn,
+    /// It will not work.
+    Fail,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    pub verdict: Verdict,
+    pub topic: &'static str,
+    pub text: String,
+    /// A command for root to run, or after `#` what to do by hand. Only what is not `Ok` has one.
+    pub remedy: Option<String>,
+}
+
+impl Finding {
+    pub(crate) fn ok(topic: &'static str, text: impl Into<String>) -> Finding {
+        Finding { verdict: Verdict::Ok, topic, text: text.into(), remedy: None }
+    }
+
+    pub(crate) fn warn(topic: &'static str, text: impl Into<String>, remedy: impl Into<String>) -> Finding {
+        Finding { verdict: Verdict::Warn, remedy: Some(remedy.into()), ..Finding::ok(topic, text) }
+    }
+
+    pub(crate) fn fail(topic: &'static str, text: impl Into<String>, remedy: impl Into<String>) -> Finding {
+        Finding { verdict: Verdict::Fail, ..Finding::warn(topic, text, remedy) }
+    }
+}
+
+/// A word as a shell must be given it. Interface names may hold almost any character.
+pub(crate) fn quoted(word: &str) -> String {
+    let plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c));
+    if plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
+
+pub(crate) fn joined(numbers: &[usize], separator: &str) -> String {
+    numbers.iter().map(usize::to_string).collect::<Vec<_>>().join(separator)
+}

@@ -1,0 +1,44 @@
+//! Reading /proc and /sys, real or recorded. What cannot be read is empty.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use flowfold_numa::Topology;
+
+pub(crate) struct Tree {
+    root: PathBuf,
+    pub(crate) topology: Topology,
+}
+
+impl Tree {
+    pub(crate) fn new(root: &Path) -> Tree {
+        Tree { root: root.to_owned(), topology: Topology::read(root.join("sys")) }
+    }
+
+    pub(crate) fn text(&self, path: &str) -> String {
+        fs::read_to_string(self.root.join(path)).unwrap_or_default().trim().to_owned()
+    }
+
+    pub(crate) fn number(&self, path: &str) -> Option<u64> {
+        self.text(path).parse().ok()
+    }
+
+    /// The first word after `label` on the line that starts with it.
+    pub(crate) fn field(&self, path: &str, label: &str) -> Option<String> {
+        Some(self.text(path).lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.to_owned())
+    }
+
+    pub(crate) fn entries(&self, path: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.root.join(path)).into_iter().flatten().flatten();
+        let mut names: Vec<_> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+        names.sort();
+        names
+    }
+
+    /// The major and minor version.
+    pub(crate) fn kernel(&self) -> Option<(u32, u32)> {
+        let release = self.text("proc/sys/kernel/osrelease");
+        let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().ok());
+        numbers.next()?.zip(numbers.next()?)
+    }
+}

@@ -1,0 +1,145 @@
+//! `flowfold replay`: send recorded exports to a collector, as they were recorded.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use flowfold_io::{Capture, CaptureError, CaptureOptions, Chunk};
+use flowfold_traffic::{Census, Sender, Sent, Target};
+use flowfold_wire::Message;
+
+const REASSEMBLY_MEMORY: usize = 64 << 20;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// IPFIX files, pcap or pcapng, plain or compressed; - is standard input
+    #[arg(required = true, value_name = "INPUT")]
+    inputs: Vec<PathBuf>,
+    /// The collector: udp://HOST:PORT or tcp://HOST:PORT
+    #[arg(long, value_name = "URL")]
+    to: Target,
+    /// Flow records a second; 0 is as fast as possible
+    #[arg(long, default_value_t = 100_000)]
+    rate: u64,
+    /// Send it all this many times. Times and sequence numbers stay as recorded
+    #[arg(long, value_name = "TIMES", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
+    repeat: u64,
+    /// Read everything into memory first, so that reading does not slow the sending
+    #[arg(long)]
+    preload: bool,
+}
+
+/// What gets a socket of its own, since template ids mean something only within it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Session {
+    Captured(SocketAddr, SocketAddr),
+    Domain(u32),
+}
+
+/// A chunk, with the session and the flow records of each of its messages.
+#[derive(Default)]
+struct Batch {
+    chunk: Chunk,
+    notes: Vec<(Session, u64)>,
+}
+
+impl Batch {
+    fn annotate(&mut self, census: &mut Census<Session>) {
+        self.notes.clear();
+        for captured in &self.chunk.messages {
+            let bytes = &self.chunk.bytes[captured.range.clone()];
+            let session = match captured.endpoints {
+                Some((source, destination)) => Session::Captured(source, destination),
+                None => Session::Domain(Message::parse(bytes).map_or(0, |message| message.header.domain)),
+            };
+            self.notes.push((session, census.flow_records(session, bytes)));
+        }
+    }
+
+    fn send(&self, sender: &mut Sender<Session>) -> io::Result<()> {
+        let mut messages = self.chunk.messages.iter().zip(&self.notes);
+        messages.try_for_each(|(at, &(session, records))| {
+            sender.send(session, &self.chunk.bytes[at.range.clone()], records)
+        })
+    }
+}
+
+pub(crate) fn execute(args: Args) -> anyhow::Result<()> {
+    // A pipe can be read only once.
+    let preload = args.preload || (args.repeat > 1 && !args.inputs.iter().all(|input| input.is_file()));
+    let (mut loaded, mut damage) = (Vec::new(), None);
+    if preload {
+        damage = read(&args.inputs, |batch| {
+            loaded.push(std::mem::take(batch));
+            Ok(())
+        })?;
+    }
+    let mut sender = Sender::new(args.to, args.rate);
+    let passes = (0..args.repeat).try_for_each(|_| match preload {
+        true => loaded.iter().try_for_each(|batch| batch.send(&mut sender)),
+        false => read(&args.inputs, |batch| batch.send(&mut sender)).map(|found| damage = found),
+    });
+    let sent = passes.and_then(|()| sender.finish()).with_context(|| format!("cannot send to {}", args.to))?;
+
+    warn_if_refused(&sent, args.to);
+    let seconds = sent.elapsed.as_micros() as f64 / 1e6;
+    let report = serde_json::json!({ "records": sent.records, "datagrams": sent.datagrams, "seconds": seconds });
+    writeln!(io::stdout(), "{report}")?;
+    match damage {
+        Some(damage) => Err(damage.into()),
+        None if sent.unsendable > 0 => anyhow::bail!(
+            "{} messages were left out: {}",
+            sent.unsendable,
+            match args.to {
+                Target::Udp(_) => "they are too long for UDP, so use tcp://",
+                Target::Tcp(_) => "only whole IPFIX messages can go over TCP, so use udp://",
+            }
+        ),
+        None => Ok(()),
+    }
+}
+
+/// Reads all that can be read, and returns the last fault of a file, having logged any before it.
+fn read(inputs: &[PathBuf], mut take: impl FnMut(&mut Batch) -> io::Result<()>) -> io::Result<Option<CaptureError>> {
+    let (mut census, mut last_fault) = (Census::default(), None);
+    for input in inputs {
+        if let Err(fault) = read_one(input, &mut census, &mut take)?
+            && let Some(earlier) = last_fault.replace(fault)
+        {
+            tracing::error!("{earlier}");
+        }
+    }
+    Ok(last_fault)
+}
+
+/// The outer error is that of `take`, and the inner one the file's.
+fn read_one(
+    input: &Path,
+    census: &mut Census<Session>,
+    take: &mut impl FnMut(&mut Batch) -> io::Result<()>,
+) -> io::Result<Result<(), CaptureError>> {
+    let mut capture =
+        match Capture::open(input, CaptureOptions { packets: false, reassembly_memory: REASSEMBLY_MEMORY }) {
+            Ok(capture) => capture,
+            Err(fault) => return Ok(Err(fault)),
+        };
+    let mut batch = Batch::default();
+    let end = loop {
+        match capture.read(&mut batch.chunk) {
+            Ok(true) => batch.annotate(census),
+            end => break end.map(drop),
+        }
+        take(&mut batch)?;
+    };
+    for (cause, count) in capture.losses() {
+        tracing::warn!("{}: {count} packets could not be replayed ({cause})", input.display());
+    }
+    Ok(end)
+}
+
+pub(super) fn warn_if_refused(sent: &Sent, target: Target) {
+    if sent.refused {
+        tracing::warn!("for some or all of the time, nothing was listening at {target}");
+    }
+}

@@ -1,0 +1,94 @@
+//! `flowfold run` as a child, seen as any user sees it: through its output and its status server.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Seek, Write};
+use std::process::Command;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use flowfold_status::Snapshot;
+use flowfold_traffic::Supervised;
+
+use super::report::Row;
+use super::stage::Stage;
+
+const RULES: &str = include_str!("rules.yaml");
+const START_PATIENCE: Duration = Duration::from_secs(20);
+/// An interval's rows come together, so a pause this long ends them.
+const PAUSE: Duration = Duration::from_millis(150);
+
+pub(super) struct Mediator {
+    child: Supervised,
+    stage: Arc<Stage>,
+    rows: mpsc::Receiver<Row>,
+    log: File,
+}
+
+impl Mediator {
+    /// Returns once it is ready.
+    pub(super) fn start(stage: Stage) -> anyhow::Result<Mediator> {
+        // Files without names leave nothing behind, however the demo ends.
+        let unnamed = || tempfile::tempfile().context("cannot make a temporary file");
+        let (mut config, log) = (unnamed()?, unnamed()?);
+        let (input, status) = (stage.input(), stage.status);
+        writeln!(config, "inputs: [{{ {input} }}]\n{RULES}outputs: [{{ file: {{ path: \"-\", format: json }} }}]")?;
+        writeln!(config, "status: {{ listen: \"{status}\" }}")?;
+
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["run", "-c", "/proc/self/fd/0"]).stdin(config);
+        stage.place_mediator(&mut command)?;
+        let (child, output) = Supervised::start(command.stderr(log.try_clone()?)).context("cannot start a mediator")?;
+        let (sink, rows) = mpsc::channel();
+        thread::spawn(move || {
+            let lines = BufReader::new(output).lines().map_while(Result::ok);
+            lines.filter_map(|line| serde_json::from_str(&line).ok()).try_for_each(|row| sink.send(row))
+        });
+
+        let mut mediator = Mediator { child, stage: Arc::new(stage), rows, log };
+        let deadline = Instant::now() + START_PATIENCE;
+        while !mediator.fetch().is_ok_and(|stats| stats.ready) {
+            if mediator.has_ended() || Instant::now() > deadline {
+                return Err(mediator.failure("did not start"));
+            }
+            thread::sleep(Duration::from_millis(50));
+        }
+        Ok(mediator)
+    }
+
+    pub(super) fn stage(&self) -> Arc<Stage> {
+        self.stage.clone()
+    }
+
+    pub(super) fn has_ended(&mut self) -> bool {
+        self.child.has_ended()
+    }
+
+    pub(super) fn stats(&mut self) -> anyhow::Result<Snapshot> {
+        self.fetch().map_err(|cause| self.failure(&format!("does not answer ({cause})")))
+    }
+
+    /// The rows that have come since the last call. It waits a moment for them.
+    pub(super) fn closed_rows(&self) -> Vec<Row> {
+        std::iter::from_fn(|| self.rows.recv_timeout(PAUSE).ok()).collect()
+    }
+
+    /// Stops it, and returns the rows of the intervals that were still open.
+    pub(super) fn finish(mut self) -> anyhow::Result<Vec<Row>> {
+        match self.child.terminate()? {
+            status if status.success() => Ok(self.rows.iter().collect()),
+            status => Err(self.failure(&format!("ended with {status}"))),
+        }
+    }
+
+    fn fetch(&self) -> std::io::Result<Snapshot> {
+        self.stage.beside_mediator(|| flowfold_status::fetch(&self.stage.status.to_string()))
+    }
+
+    fn failure(&mut self, what: &str) -> anyhow::Error {
+        let mut log = String::new();
+        let _ = self.log.rewind().and_then(|()| self.log.read_to_string(&mut log));
+        anyhow!("the mediator {what}: {}", log.lines().last().unwrap_or("it logged nothing"))
+    }
+}

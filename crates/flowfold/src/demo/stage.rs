@@ -1,0 +1,97 @@
+//! Where the demo's two ends live: on a private veth pair, or on loopback.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Context;
+use flowfold_traffic::{Namespace, Target};
+
+const MEDIATOR_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
+const QUEUES: &str = "numrxqueues 2 numtxqueues 2";
+
+pub(super) struct Stage {
+    /// The exporters' and the mediator's. Loopback has none.
+    hosts: Option<(Namespace, Namespace)>,
+    flows: SocketAddr,
+    pub(super) status: SocketAddr,
+}
+
+impl Stage {
+    /// Two new namespaces that reach only each other. The host's own network is not touched.
+    pub(super) fn veth() -> anyhow::Result<Stage> {
+        let new_host = || Namespace::new().context("cannot make a network namespace");
+        let (exporters, mediator) = (new_host()?, new_host()?);
+        ip(
+            &mediator,
+            &format!("link add name ff1 {QUEUES} type veth peer name ff0 {QUEUES} netns {}", exporters.path()),
+        )?;
+        ip(&mediator, &format!("address add {MEDIATOR_ADDRESS}/24 dev ff1"))?;
+        ip(&mediator, "link set dev ff1 up")?;
+        ip(&mediator, "link set dev lo up")?;
+        ip(&exporters, "address add 192.0.2.1/24 dev ff0")?;
+        ip(&exporters, "link set dev ff0 up")?;
+        // The kernel notices a carrier up to a second late, and drops what is sent until then.
+        for _ in 0..40 {
+            if ip(&exporters, "link show dev ff0")?.contains("state UP") {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        let (flows, status) = ((MEDIATOR_ADDRESS, 4739).into(), (Ipv4Addr::LOCALHOST, 9464).into());
+        Ok(Stage { hosts: Some((exporters, mediator)), flows, status })
+    }
+
+    pub(super) fn loopback() -> anyhow::Result<Stage> {
+        let any_port = (Ipv4Addr::LOCALHOST, 0);
+        let free =
+            || io::Result::Ok((UdpSocket::bind(any_port)?.local_addr()?, TcpListener::bind(any_port)?.local_addr()?));
+        let (flows, status) = free().context("cannot listen on loopback")?;
+        Ok(Stage { hosts: None, flows, status })
+    }
+
+    pub(super) fn is_private(&self) -> bool {
+        self.hosts.is_some()
+    }
+
+    pub(super) fn target(&self) -> Target {
+        Target::Udp(self.flows)
+    }
+
+    /// The mediator's entry under `inputs`.
+    pub(super) fn input(&self) -> String {
+        match self.hosts {
+            Some(_) => format!("xdp: {{ interface: ff1, ports: [{}] }}", self.flows.port()),
+            None => format!("udp: {{ listen: \"{}\" }}", self.flows),
+        }
+    }
+
+    pub(super) fn as_exporter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        match &self.hosts {
+            Some((exporters, _)) => exporters.run(work),
+            None => work(),
+        }
+    }
+
+    pub(super) fn beside_mediator<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        match &self.hosts {
+            Some((_, mediator)) => mediator.run(work),
+            None => work(),
+        }
+    }
+
+    pub(super) fn place_mediator(&self, command: &mut Command) -> io::Result<()> {
+        self.hosts.iter().try_for_each(|(_, mediator)| mediator.enter(command))
+    }
+}
+
+fn ip(host: &Namespace, arguments: &str) -> anyhow::Result<String> {
+    let mut command = Command::new("ip");
+    host.enter(&mut command)?;
+    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_else(|_| "/usr/bin:/bin".into()));
+    let done =
+        command.env("PATH", path).args(arguments.split(' ')).output().context("cannot run `ip`, from iproute2")?;
+    anyhow::ensure!(done.status.success(), "`ip {arguments}` failed: {}", String::from_utf8_lossy(&done.stderr).trim());
+    Ok(String::from_utf8_lossy(&done.stdout).into_owned())
+}
