@@ -58,7 +58,7 @@ groups:
           summary: "{{ $labels.exporter }} has sent nothing for {{ $value | humanizeDuration }}"
 
       - alert: FlowfoldSequenceGaps
-        expr: rate(flowfold_exporter_sequence_gaps_total[5m]) / rate(flowfold_exporter_messages_total[5m]) > 0.01
+        expr: rate(flowfold_exporter_sequence_gaps_total[5m]) / rate(flowfold_exporter_records_total[5m]) > 0.001
         for: 15m
         labels: { severity: warning }
         annotations:

@@ -138,7 +138,7 @@ fn exporters(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
     out.counts("exporter_templates", "An exporter's templates", &all, |e| e.templates)?;
     out.counts("exporter_messages_total", "Messages decoded", &all, |e| e.messages)?;
     out.counts("exporter_records_total", "Flow records decoded", &all, |e| e.records)?;
-    out.counts("exporter_sequence_gaps_total", "Jumps in the sequence numbers", &all, |e| e.sequence_gaps)?;
+    out.counts("exporter_sequence_gaps_total", "Records (v9: messages) missed", &all, |e| e.sequence_gaps)?;
     out.floats("exporter_sampling_rate", "The N of 1 in N packets", &all, |e| e.sampling_rate)?;
     out.floats("exporter_clock_skew_seconds", "The exporter's clock less ours", &all, |e| e.clock_skew_seconds)?;
     out.floats("exporter_idle_seconds", "Time since the latest message", &all, |e| Some(e.idle_seconds))

@@ -121,6 +121,7 @@ pub struct Exporter {
     pub templates: u64,
     pub messages: u64,
     pub records: u64,
+    /// Records that the sequence numbers show to be missing; in NetFlow v9, messages.
     pub sequence_gaps: u64,
     /// The N of "1 in N".
     pub sampling_rate: Option<f64>,
