@@ -1,0 +1,55 @@
+//! RFC 5655 files: IPFIX messages back to back.
+
+use flowfold_wire::{Malformed, ipfix_message_length};
+
+use super::source::Source;
+use super::{CHUNK, Captured, Chunk, Damage};
+
+#[derive(Default)]
+pub(super) struct IpfixFile {
+    /// The start of a message that the last chunk cut through.
+    carried: Vec<u8>,
+    /// Where that message starts in the file.
+    offset: u64,
+}
+
+impl IpfixFile {
+    /// False at the end of the file.
+    pub(super) fn read(&mut self, source: &mut Source, chunk: &mut Chunk) -> Result<bool, Damage> {
+        // A reused chunk keeps its length, so it is zeroed only once.
+        chunk.bytes.resize(CHUNK, 0);
+        chunk.bytes[..self.carried.len()].copy_from_slice(&self.carried);
+        let (mut filled, mut framed) = (self.carried.len(), 0);
+        while filled < CHUNK && (framed == 0 || !source.live) {
+            let read = source.read(&mut chunk.bytes[filled..]);
+            let length = read.map_err(|cause| Damage::at(self.offset + framed as u64, cause))?;
+            filled += length;
+            let framing = frame(chunk, &mut framed, filled);
+            let offset = self.offset + framed as u64;
+            let cause = match framing {
+                Ok(()) if length > 0 => continue,
+                Ok(()) if framed == filled => return Ok(false),
+                _ if offset == 0 && !source.magic().starts_with(&[0, 10]) => source.unknown_format(),
+                Ok(()) => format!("the file ends {} octets into a message", filled - framed),
+                Err(Malformed::BadLength) => "a message claims to be shorter than its header".to_owned(),
+                Err(_) => "no IPFIX message starts here".to_owned(),
+            };
+            return Err(Damage { offset, cause });
+        }
+        self.carried.clear();
+        self.carried.extend_from_slice(&chunk.bytes[framed..filled]);
+        self.offset += framed as u64;
+        Ok(true)
+    }
+}
+
+/// Lists the whole messages between `framed` and `filled`, and moves `framed` past them.
+fn frame(chunk: &mut Chunk, framed: &mut usize, filled: usize) -> Result<(), Malformed> {
+    while let Some(length) = ipfix_message_length(&chunk.bytes[*framed..filled])?
+        && *framed + length <= filled
+    {
+        chunk.messages.push(Captured { range: *framed..*framed + length, endpoints: None, time: None });
+        *framed += length;
+    }
+    Ok(())
+}

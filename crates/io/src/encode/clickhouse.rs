@@ -1,0 +1,120 @@
+//! A ClickHouse table for a rule, which combines the rows that share a key and an interval.
+
+use flowfold_config::{Fold, KeyOutput, Rule};
+use flowfold_wire::{DataType, Field, Stream};
+
+/// Stores nothing. Each rule's view picks its own rows from the JSON lines that are inserted here.
+const INTAKE: &str = "flowfold_rows";
+
+/// The statements that make the rule's table and the view that fills it.
+pub fn clickhouse_table(stream: &Stream, rule: &Rule) -> String {
+    let (mut columns, mut selected, mut order) = (Vec::new(), Vec::new(), Vec::new());
+    for field in &stream.columns {
+        let (name, base) = (quote(&field.name, '`'), column_type(field.data_type));
+        let combined =
+            rule.values.iter().find(|value| value.output.name == field.name).map(|value| combine(&value.fold));
+        let nullable = combined.map_or_else(|| may_be_absent(rule, field), |(function, _)| function != "sum");
+        let plain = if nullable { format!("Nullable({base})") } else { base.to_owned() };
+        columns.push(match combined {
+            Some((function, "")) => format!("{name} SimpleAggregateFunction({function}, {plain})"),
+            Some((function, remark)) => {
+                format!("{name} SimpleAggregateFunction({function}, {plain}) COMMENT '{remark}'")
+            }
+            None => format!("{name} {plain}"),
+        });
+        selected.push(format!("{} AS {name}", extract(field, &plain, nullable)));
+        order.extend(combined.is_none().then_some(name));
+    }
+    let has_time =
+        stream.columns.first().is_some_and(|first| first.name == "flowStartMilliseconds") && !rule.passthrough;
+    let partition = if has_time { "\nPARTITION BY toYYYYMMDD(`flowStartMilliseconds`)" } else { "" };
+    // Flows that are passed through are no aggregates, and equal ones must all stay.
+    let (engine, order) = match rule.passthrough {
+        true => ("MergeTree", "tuple()".to_owned()),
+        false => ("AggregatingMergeTree", format!("({})", [vec!["`rule`".to_owned()], order].concat().join(", "))),
+    };
+    let (table, view) = (quote(&rule.name, '`'), quote(&format!("{}_view", rule.name), '`'));
+    let (rule, columns, selected) = (quote(&rule.name, '\''), columns.join(",\n    "), selected.join(",\n    "));
+    format!(
+        "CREATE TABLE IF NOT EXISTS {INTAKE} (line String) ENGINE = Null;\n\n\
+         CREATE TABLE IF NOT EXISTS {table} (\n    `rule` LowCardinality(String),\n    {columns}\n)\n\
+         ENGINE = {engine}{partition}\nORDER BY {order}\nSETTINGS allow_nullable_key = 1;\n\n\
+         CREATE MATERIALIZED VIEW IF NOT EXISTS {view} TO {table} AS\nSELECT\n    {rule} AS `rule`,\n    {selected}\n\
+         FROM {INTAKE}\nWHERE JSONExtractString({INTAKE}.line, 'rule') = {rule};\n"
+    )
+}
+
+/// The function that combines two rows' values, and a remark where it cannot be exact.
+fn combine(fold: &Fold) -> (&'static str, &'static str) {
+    const FIRST_ROW: &str = "of the first row, where several were combined";
+    match fold {
+        Fold::Counter(_) | Fold::FloatSum(_) | Fold::TotalCounter(_) => ("sum", ""),
+        Fold::Flows | Fold::FlowFraction | Fold::FlowsPresent | Fold::FlowsInitiated | Fold::FlowsCompleted => {
+            ("sum", "")
+        }
+        Fold::Union(_) => ("groupBitOr", ""),
+        Fold::Min(_) => ("min", ""),
+        Fold::Max(_) => ("max", ""),
+        Fold::Distinct { .. } => ("max", "a lower bound, where several rows were combined"),
+        Fold::Last(_) => ("anyLast", "of the last row, where several were combined"),
+        Fold::First(_) | Fold::Mean(_) | Fold::StdDev(_) | Fold::Entropy(_) => ("any", FIRST_ROW),
+    }
+}
+
+/// A row has an address of one version only, and the row for what `top` leaves out has no keys.
+fn may_be_absent(rule: &Rule, field: &Field) -> bool {
+    let is_time = ["flowStartMilliseconds", "flowEndMilliseconds"].contains(&field.name.as_str());
+    let always_there = |output: &KeyOutput| match output {
+        KeyOutput::Field(key) => key.name == field.name,
+        KeyOutput::Address { v4: Some(only), v6: None } | KeyOutput::Address { v4: None, v6: Some(only) } => {
+            only.address.name == field.name
+                || only.prefix_length.as_ref().is_some_and(|(key, _)| key.name == field.name)
+        }
+        KeyOutput::Address { .. } => false,
+    };
+    rule.passthrough || !(is_time || (rule.top.is_none() && rule.keys.iter().any(|key| always_there(&key.output))))
+}
+
+fn extract(field: &Field, column_type: &str, nullable: bool) -> String {
+    let member = format!("{INTAKE}.line, {}", quote(&field.name, '\''));
+    let (text, missing) = (format!("JSONExtractString({member})"), if nullable { "OrNull" } else { "OrZero" });
+    match field.data_type {
+        DataType::Ipv4Address => format!("toIPv4{missing}({text})"),
+        DataType::Ipv6Address => format!("toIPv6{missing}({text})"),
+        time if time.is_time() => format!("parseDateTime64BestEffort{missing}({text}, {}, 'UTC')", decimals(time)),
+        _ => format!("JSONExtract({member}, '{column_type}')"),
+    }
+}
+
+fn decimals(time: DataType) -> u8 {
+    match time {
+        DataType::DateTimeMicroseconds => 6,
+        DataType::DateTimeNanoseconds => 9,
+        _ => 3,
+    }
+}
+
+fn column_type(data_type: DataType) -> &'static str {
+    match data_type {
+        DataType::Unsigned8 => "UInt8",
+        DataType::Unsigned16 => "UInt16",
+        DataType::Unsigned32 => "UInt32",
+        DataType::Unsigned64 => "UInt64",
+        DataType::Signed8 => "Int8",
+        DataType::Signed16 => "Int16",
+        DataType::Signed32 => "Int32",
+        DataType::Signed64 => "Int64",
+        DataType::Float32 | DataType::Float64 => "Float64",
+        DataType::Boolean => "Bool",
+        DataType::Ipv4Address => "IPv4",
+        DataType::Ipv6Address => "IPv6",
+        DataType::DateTimeSeconds | DataType::DateTimeMilliseconds => "DateTime64(3, 'UTC')",
+        DataType::DateTimeMicroseconds => "DateTime64(6, 'UTC')",
+        DataType::DateTimeNanoseconds => "DateTime64(9, 'UTC')",
+        _ => "String",
+    }
+}
+
+fn quote(text: &str, mark: char) -> String {
+    format!("{mark}{}{mark}", text.replace('\\', "\\\\").replace(mark, &format!("\\{mark}")))
+}

@@ -1,0 +1,118 @@
+//! Columns that several layouts share, and which part of a layout fills each.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use flowfold_wire::{DataType, Field, Layout, Stream, VARIABLE};
+
+/// As many as a spreadsheet takes.
+const MOST_COLUMNS: usize = 16384;
+
+/// What text formats write ahead of a record's own fields, as names and values.
+pub(super) fn labels(layout: &Layout) -> impl Iterator<Item = (&str, &str)> {
+    let rule = layout.stream.rule.as_deref().map(|rule| ("rule", rule));
+    rule.into_iter().chain(layout.origin.iter().map(|(name, value)| (*name, value.as_str())))
+}
+
+/// An exporter can give an element any name, a label's too.
+pub(super) fn field_name<'a>(layout: &Layout, field: &'a Field) -> Cow<'a, str> {
+    match labels(layout).any(|(name, _)| name == field.name) {
+        true => format!("{} ({})", field.name, field.element).into(),
+        false => field.name.as_str().into(),
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Column {
+    pub(super) name: String,
+    pub(super) data_type: DataType,
+}
+
+#[derive(Clone)]
+pub(super) enum Cell {
+    Empty,
+    Label(String),
+    Field(usize, DataType),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Columns {
+    pub(super) list: Vec<Column>,
+    places: HashMap<String, usize>,
+    /// Whether a column has been left out, for there being too many.
+    pub(crate) overflowed: bool,
+}
+
+impl Columns {
+    pub(crate) fn of_streams<'a>(streams: impl IntoIterator<Item = &'a Arc<Stream>>) -> Self {
+        let mut columns = Self::default();
+        for stream in streams {
+            if stream.rule.is_some() {
+                columns.add("rule", DataType::String);
+            }
+            stream.columns.iter().for_each(|field| _ = columns.add(&field.name, field.data_type));
+        }
+        columns
+    }
+
+    /// Makes room for all of a layout. Returns whether that changed anything.
+    pub(crate) fn cover(&mut self, layout: &Layout) -> bool {
+        let mut changed = false;
+        for (name, _) in labels(layout) {
+            changed |= self.add(name, DataType::String);
+        }
+        for field in layout.fields.iter().filter(|field| field.length != 0) {
+            changed |= self.add(&field_name(layout, field), type_as_sent(field));
+        }
+        changed
+    }
+
+    pub(super) fn cells(&self, layout: &Layout) -> Vec<Cell> {
+        let mut cells = vec![Cell::Empty; self.list.len()];
+        let mut fill = |name: &str, cell| _ = self.places.get(name).map(|&place| cells[place] = cell);
+        for (name, value) in labels(layout) {
+            fill(name, Cell::Label(value.to_owned()));
+        }
+        for (at, field) in layout.fields.iter().enumerate() {
+            fill(&field_name(layout, field), Cell::Field(at, field.data_type));
+        }
+        cells
+    }
+
+    fn add(&mut self, name: &str, data_type: DataType) -> bool {
+        if let Some(&place) = self.places.get(name) {
+            let old = self.list[place].data_type;
+            self.list[place].data_type = common_type(old, data_type);
+            return self.list[place].data_type != old;
+        }
+        if self.list.len() == MOST_COLUMNS {
+            self.overflowed = true;
+            return false;
+        }
+        self.places.insert(name.to_owned(), self.list.len());
+        self.list.push(Column { name: name.to_owned(), data_type });
+        true
+    }
+}
+
+/// A type that holds whatever a field of this length can bring.
+fn type_as_sent(field: &Field) -> DataType {
+    match field.data_type {
+        usual if usual.length() == field.length || usual.length() == VARIABLE => usual,
+        usual if field.length == VARIABLE || !usual.accepts(field.length.into()) => DataType::String,
+        usual if field.length > usual.length() && usual.is_unsigned() => DataType::Unsigned64,
+        usual if field.length > usual.length() && usual.is_signed() => DataType::Signed64,
+        usual => usual,
+    }
+}
+
+fn common_type(one: DataType, other: DataType) -> DataType {
+    let same_kind =
+        [DataType::is_unsigned, DataType::is_signed, DataType::is_float].iter().any(|is| is(one) && is(other));
+    match () {
+        () if one == other => one,
+        () if same_kind => std::cmp::max_by_key(one, other, |data_type| data_type.length()),
+        () => DataType::String,
+    }
+}

@@ -1,0 +1,65 @@
+//! What the Kafka input and output share: settings, and a log without secrets.
+
+use std::fmt::Display;
+use std::io;
+
+use flowfold_config::KafkaProperties;
+use flowfold_wire::Throttle;
+use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
+use rdkafka::error::KafkaError;
+
+/// `defaults` give way to the user's properties.
+pub(crate) fn client_config(
+    brokers: &[String],
+    defaults: &[(&str, &str)],
+    properties: &KafkaProperties,
+) -> ClientConfig {
+    let mut config = ClientConfig::new();
+    config.set_log_level(RDKafkaLogLevel::Warning).set("bootstrap.servers", brokers.join(","));
+    let shared = [("client.id", "flowfold"), ("reconnect.backoff.max.ms", "5000"), ("socket.keepalive.enable", "true")];
+    for (name, value) in shared.iter().chain(defaults) {
+        config.set(*name, *value);
+    }
+    for (name, value) in properties.revealed() {
+        config.set(name, value);
+    }
+    config
+}
+
+pub(crate) struct KafkaLog {
+    name: String,
+    secrets: Vec<String>,
+    throttle: Throttle,
+}
+
+impl KafkaLog {
+    pub(crate) fn new(name: &str, properties: &KafkaProperties) -> Self {
+        let secret =
+            |(name, value): (&str, String)| (KafkaProperties::is_secret(name) && !value.is_empty()).then_some(value);
+        Self {
+            name: name.to_owned(),
+            secrets: properties.revealed().filter_map(secret).collect(),
+            throttle: Throttle::new(),
+        }
+    }
+
+    pub(crate) fn warn(&self, text: impl Display) {
+        if self.throttle.admits(crate::wall_clock()) {
+            tracing::warn!("{}: {}", self.name, self.clean(&text.to_string()));
+        }
+    }
+
+    /// Why a client could not be made. The library's own text would quote a property's value.
+    pub(crate) fn refusal(&self, error: KafkaError) -> io::Error {
+        let text = match error {
+            KafkaError::ClientConfig(_, cause, name, _) => format!("property `{name}`: {cause}"),
+            other => other.to_string(),
+        };
+        io::Error::new(io::ErrorKind::InvalidInput, self.clean(&text))
+    }
+
+    fn clean(&self, text: &str) -> String {
+        let hidden = self.secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "(hidden)"));
+        hidden.replace(char::is_control, " ")
+    }
+}

@@ -1,0 +1,79 @@
+//! TLS settings, turned into rustls's own.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use flowfold_config::{ClientTls, ServerTls};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use crate::encoded_file::about;
+
+const SYSTEM_AUTHORITIES: [&str; 2] = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"];
+
+pub(crate) fn server(settings: &ServerTls) -> io::Result<Arc<ServerConfig>> {
+    let builder = ServerConfig::builder_with_provider(provider());
+    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+    let builder = match &settings.client_ca {
+        Some(path) => {
+            let verifier = WebPkiClientVerifier::builder_with_provider(authorities(path)?.into(), provider()).build();
+            builder.with_client_cert_verifier(verifier.map_err(|error| invalid(path, error))?)
+        }
+        None => builder.with_no_client_auth(),
+    };
+    let config = builder.with_single_cert(certificates(&settings.cert)?, private_key(&settings.key)?);
+    config.map(Arc::new).map_err(|error| mismatch(&settings.cert, &settings.key, &error))
+}
+
+pub(crate) fn client(settings: &ClientTls) -> io::Result<Arc<ClientConfig>> {
+    let system = || SYSTEM_AUTHORITIES.iter().map(PathBuf::from).find(|path| path.exists());
+    let ca = settings.ca.clone().or_else(system);
+    let ca = ca.ok_or_else(|| io::Error::other("this system has no certificate authorities, so `tls` needs `ca`"))?;
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(io::Error::other)?
+        .with_root_certificates(authorities(&ca)?);
+    let Some((cert, key)) = settings.cert.as_ref().zip(settings.key.as_ref()) else {
+        return Ok(Arc::new(builder.with_no_client_auth()));
+    };
+    let config = builder.with_client_auth_cert(certificates(cert)?, private_key(key)?);
+    config.map(Arc::new).map_err(|error| mismatch(cert, key, &error))
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with nothing more than a C compiler")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn authorities(path: &Path) -> io::Result<RootCertStore> {
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(certificates(path)?);
+    if store.is_empty() { Err(invalid(path, "holds no usable certificate")) } else { Ok(store) }
+}
+
+fn certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read(path)?).collect();
+    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| invalid(path, "holds no certificate in PEM form"))
+}
+
+fn private_key(path: &Path) -> io::Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_slice(&read(path)?)
+        .map_err(|_| invalid(path, "holds no unencrypted private key in PEM form"))
+}
+
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let bytes = std::fs::read(path).map_err(about(path))?;
+    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
+}
+
+fn mismatch(cert: &Path, key: &Path, error: &rustls::Error) -> io::Error {
+    invalid(cert, format_args!("cannot be used with the key in {}: {error}", key.display()))
+}
+
+fn invalid(path: &Path, cause: impl std::fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{}: {cause}", path.display()))
+}
