@@ -1,24 +1,19 @@
 //! Ones' complement sums (RFC 1071), in the machine's own byte order, which the sum is indifferent to.
 
-const LANES: usize = 16;
-
 /// The sum of the 16-bit words of at most 64 KiB, not yet folded. An odd last octet is padded with zero.
 #[inline(always)]
 pub(crate) fn sum(bytes: &[u8]) -> u64 {
-    // Each lane adds whole 32-bit words, which may wrap, and their upper halves, which cannot.
-    // The two give the lower halves' sum at the end, so a vector costs a shift and two additions.
-    let (mut whole, mut upper) = ([0u32; LANES], [0u32; LANES]);
-    let (vectors, rest) = bytes.as_chunks::<{ 4 * LANES }>();
-    for vector in vectors {
-        for (lane, word) in vector.as_chunks().0.iter().enumerate() {
-            let word = u32::from_ne_bytes(*word);
-            whole[lane] = whole[lane].wrapping_add(word);
-            upper[lane] += word >> 16;
-        }
+    // Whole 32-bit words are added, which may wrap, and their upper halves, which cannot. The two give the lower
+    // halves' sum at the end, so a vector costs a shift and two additions. Keep it one flat loop: given lanes of our
+    // own, the compiler vectorises across them with gathers.
+    let (mut whole, mut upper) = (0u32, 0u32);
+    let (words, rest) = bytes.as_chunks();
+    for word in words {
+        let word = u32::from_ne_bytes(*word);
+        whole = whole.wrapping_add(word);
+        upper += word >> 16;
     }
-    let upper: u32 = upper.iter().sum();
-    let lower = whole.into_iter().fold(0, u32::wrapping_add).wrapping_sub(upper << 16);
-    u64::from(upper) + u64::from(lower) + short_sum(rest)
+    u64::from(upper) + u64::from(whole.wrapping_sub(upper << 16)) + short_sum(rest)
 }
 
 /// The same, for a few dozen octets.
