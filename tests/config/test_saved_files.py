@@ -96,6 +96,29 @@ def test_map_encodings(tmp_path, encoding):
     assert look_up(tmp_path, saved, "ingressInterface") == ["Müller, Söhne", "a;b"]
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("Городская сеть", "cp1251"), ("東京のネットワーク", "cp932")])
+def test_other_scripts_are_recognised(tmp_path, name, encoding):
+    assert look_up(tmp_path, f"1,{name}\n".encode(encoding), "ingressInterface") == [name]
+
+
+def test_a_stray_octet_does_not_garble_the_rest(tmp_path):
+    assert "line 2 is not valid UTF-8" in look_up(
+        tmp_path, "1,Müßig\n2,".encode() + b"\xff", "ingressInterface", code=2
+    )
+
+
+@pytest.mark.parametrize("key", ["", "n/a", "#DIV/0!", "about 1", "１"])
+def test_a_bad_first_entry_does_not_pass_for_the_header(tmp_path, key):
+    assert "map.csv:2: " in look_up(tmp_path, f"port,customer\n{key},a\n2,b\n", "ingressInterface", code=2)
+
+
+@pytest.mark.parametrize(
+    "saved", ["customer,port\na,1\nb,2\n", "Ports, by customer\nport,customer,note\n1,a,new\n2,b,\n"]
+)
+def test_the_columns_of_numbered_keys_are_found(tmp_path, saved):
+    assert look_up(tmp_path, saved, "ingressInterface") == ["a", "b"]
+
+
 def test_another_code_page_is_named(tmp_path):
     assert look_up(tmp_path, "1,Омск\n".encode("cp1251"), "ingressInterface", encoding="windows-1251") == ["Омск"]
 

@@ -18,7 +18,7 @@ pub(crate) fn read(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-/// Decodes by the byte-order mark, else as `declared`, else as UTF-16 or UTF-8 where it is that, else as Windows-1252.
+/// Decodes by the byte-order mark, else as `declared`, else as UTF-16 or UTF-8 where it is that, else in the likeliest code page.
 /// Lines end in `\n` afterwards.
 pub(crate) fn decode(bytes: &[u8], declared: Option<&'static Encoding>, path: &Path) -> Result<String, String> {
     let text = match bytes {
@@ -55,13 +55,31 @@ fn guess(bytes: &[u8], path: &Path) -> &'static Encoding {
         _ if mostly_zero(0) => UTF_16BE,
         Ok(_) => UTF_8,
         Err(_) if bytes.contains(&0) => WINDOWS_1252,
+        Err(_) if is_mostly_utf8(bytes) => UTF_8,
         Err(error) => {
             let line = bytes[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count() + 1;
-            tracing::warn!(
-                "{}:{line}: not UTF-8, so read as Windows-1252; if that is wrong, save it as UTF-8 or give a map its `encoding`",
-                path.display()
-            );
-            WINDOWS_1252
+            let encoding = code_page(bytes);
+            let advice = "if that is wrong, save it as UTF-8 or give a map its `encoding`";
+            tracing::warn!("{}:{line}: not UTF-8, so read as {}; {advice}", path.display(), encoding.name());
+            encoding
         }
     }
+}
+
+/// Such a file is damaged UTF-8, and any code page would garble its sound letters.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let sound = bytes.utf8_chunks().flat_map(|chunk| chunk.valid().chars()).filter(|c| !c.is_ascii()).count();
+    sound > bytes.utf8_chunks().map(|chunk| chunk.invalid().len()).sum()
+}
+
+/// A few accents among ASCII letters are too little to tell Latin code pages apart; whole words of another script do.
+fn code_page(bytes: &[u8]) -> &'static Encoding {
+    let bytes = &bytes[Encoding::ascii_valid_up_to(bytes).saturating_sub(64)..];
+    let sample = &bytes[..bytes.len().min(1 << 20)];
+    if !sample.windows(3).any(|run| run.iter().all(|byte| !byte.is_ascii())) {
+        return WINDOWS_1252;
+    }
+    let mut detector = chardetng::EncodingDetector::new(chardetng::Iso2022JpDetection::Deny);
+    detector.feed(sample, sample.len() == bytes.len());
+    detector.guess(None, chardetng::Utf8Detection::Deny)
 }

@@ -1,6 +1,7 @@
 //! Tables that replace a key's value: by longest prefix, by number or by text.
 
 mod build;
+mod columns;
 mod load;
 mod mmdb;
 mod ranges;

@@ -77,7 +77,11 @@ impl Scope<'_> {
         } else {
             let columns = keys.len() + values.len();
             require(columns > 0, "a rule needs at least one key or value")?;
-            require(columns <= MOST_COLUMNS, format!("has {columns} keys and values; the most is {MOST_COLUMNS}"))?;
+            require(
+                columns <= MOST_COLUMNS,
+                format!("the rule has {columns} keys and values; the most is {MOST_COLUMNS}"),
+            )
+            .at("values")?;
         }
         let mut conditions = Vec::new();
         for (element, pattern) in written.conditions.iter() {

@@ -1,0 +1,112 @@
+//! Finds where a table's entries start, and which columns hold their keys and values.
+
+use super::build::{KeyKind, LineError};
+use super::table::{Row, is_placeholder};
+use crate::file::MapFile;
+use crate::literal;
+
+pub(super) struct Columns {
+    pub key: usize,
+    pub value: usize,
+    /// No row may be longer, for then a separator within a value has cut it.
+    pub width: usize,
+    pub first_line: u32,
+    pub header: Option<Vec<String>>,
+}
+
+/// Whether a row is meant as an entry, even a mistyped one, and not as a title or header.
+fn is_entry(row: &Row, before: &[Row], kind: &KeyKind) -> bool {
+    if kind.is_text() {
+        return row.filled() >= 2;
+    }
+    let first = row.cells.iter().find(|cell| !cell.is_empty()).map_or("", String::as_str);
+    let mistyped = first.starts_with(char::is_numeric) || first.contains("::") || is_placeholder(first);
+    // Below what may be the header, only a full row of words is one itself.
+    let is_words = row.filled() >= 2
+        && !row.cells.iter().any(|cell| cell.split(' ').any(|word| word.starts_with(char::is_numeric)));
+    let below_header = before.last().is_some_and(|above| above.filled() >= 2 && above.line + 1 == row.line);
+    row.cells.iter().any(|cell| kind.parse(cell).is_ok())
+        || row.cells.len() >= 2 && (mistyped && row.filled() >= 2 || below_header && !is_words)
+}
+
+/// Where any text is a key, a header shows only by its words or by standing over numbers.
+fn is_text_header(row: &Row, next: Option<&Row>, names: &[&str]) -> bool {
+    let ends_in_number = |row: &Row| row.cells.last().is_some_and(|cell| literal::number_or_as(cell).is_some());
+    row.cells.iter().any(|cell| names.iter().any(|name| name.eq_ignore_ascii_case(cell)))
+        || !ends_in_number(row) && next.is_some_and(ends_in_number)
+}
+
+pub(super) fn find_columns(sample: &[Row], kind: &KeyKind, name: &str, spec: &MapFile) -> Result<Columns, LineError> {
+    let chosen = [&spec.key_column, &spec.value_column].map(Option::as_deref);
+    let mut headings: Vec<&str> =
+        chosen.iter().flatten().copied().filter(|text| text.parse::<usize>().is_err()).collect();
+    let by_heading = sample
+        .iter()
+        .position(|row| row.cells.iter().any(|cell| headings.iter().any(|h| h.eq_ignore_ascii_case(cell))));
+    let mut start = by_heading
+        .map(|header| header + 1)
+        .or_else(|| (0..sample.len()).find(|&at| is_entry(&sample[at], &sample[..at], kind)))
+        .unwrap_or(sample.len());
+    if let (KeyKind::Exact(field), None, Some(row)) = (kind, by_heading, sample.get(start)) {
+        headings.extend([name, &field.name]);
+        start += usize::from(kind.is_text() && is_text_header(row, sample.get(start + 1), &headings));
+    }
+    let Some(first) = sample.get(start) else {
+        let cause =
+            sample.last().and_then(|row| kind.parse(row.cell(0)).err()).unwrap_or_else(|| "it has no rows".to_owned());
+        return Err((sample.last().map_or(1, |row| row.line), format!("found no row of a key and a value: {cause}")));
+    };
+    let header = sample[..start].last().filter(|row| row.filled() >= 2);
+    let heading = |text: &str| header?.cells.iter().position(|cell| cell.eq_ignore_ascii_case(text));
+    let column = |text: &str| match text.parse::<usize>() {
+        Ok(number @ 1..) => Ok(number - 1),
+        _ => heading(text).ok_or_else(|| {
+            (
+                header.unwrap_or(first).line,
+                crate::error::unknown("column", text, header.iter().flat_map(|row| &row.cells)),
+            )
+        }),
+    };
+
+    // A column that has no heading holds row numbers, or nothing.
+    let in_use: Vec<usize> = (0..first.cells.len().max(header.map_or(0, |row| row.cells.len())))
+        .filter(|&column| !header.unwrap_or(first).cell(column).is_empty())
+        .collect();
+    let given_value = chosen[1].map(column).transpose()?;
+    let free: Vec<usize> = in_use.iter().copied().filter(|&column| Some(column) != given_value).collect();
+    let holds_keys = |column: &usize| sample[start..].iter().any(|row| kind.parse(row.cell(*column)).is_ok());
+    let key = match (chosen[0], kind) {
+        (Some(text), _) => Some(column(text)?),
+        (None, KeyKind::Address) => free.iter().copied().find(holds_keys),
+        (None, KeyKind::Exact(field)) => heading(&field.name)
+            .or_else(|| free.iter().copied().filter(|&column| Some(column) != heading(name)).find(holds_keys)),
+    };
+    let key = key.or(free.first().copied()).unwrap_or(0);
+    let others: Vec<usize> = in_use.into_iter().filter(|&column| column != key).collect();
+    let value = match (given_value.or(heading(name).filter(|&column| column != key)), others.as_slice()) {
+        (Some(column), _) | (None, &[column]) => column,
+        (None, []) => key + 1,
+        (None, &[next, ..])
+            if next > key
+                && let Some(header) = header =>
+        {
+            let (path, heading) = (spec.file.clone().unwrap_or_default(), header.cell(next).escape_debug());
+            tracing::warn!(
+                "{}:{}: values are taken from the column `{heading}`; `value_column` chooses",
+                path.display(),
+                header.line
+            );
+            next
+        }
+        (None, _) => {
+            let cause = format!(
+                "there are {} columns, so the value's is ambiguous: set `value_column`, head it `{name}`, or quote a value that holds the separator",
+                others.len() + 1
+            );
+            return Err((header.unwrap_or(first).line, cause));
+        }
+    };
+    let width = header.unwrap_or(first).cells.len().max(key.max(value) + 1);
+    let width = if header.is_none() && given_value.is_some() { usize::MAX } else { width };
+    Ok(Columns { key, value, width, first_line: first.line, header: header.map(|row| row.cells.clone()) })
+}
