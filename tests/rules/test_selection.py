@@ -99,7 +99,7 @@ def test_top_folds_the_rest_into_one_row_for_each_interval(fold):
 
 def test_top_breaks_ties_the_same_way_on_any_number_of_shards(fold):
     rows = fold([flow(**{PORT: port}) for port in range(500)], keys=[PORT], top=3)
-    assert sorted(row[OCTETS] for row in rows) == [1, 1, 1, 497]
+    assert columns(rows, PORT, OCTETS, "remainderRows") == [(None, 497, 497), (0, 1, None), (1, 1, None), (2, 1, None)]
 
 
 def sighting(start=0, end=10, octets=100, port=80):

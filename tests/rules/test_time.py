@@ -114,6 +114,12 @@ def test_a_schedule_has_no_gap_or_overlap_when_the_clocks_change(fold, day, next
     assert all(earlier[1] == later[0] for earlier, later in pairwise(spans))
 
 
+def test_a_scheduled_time_that_the_clocks_skip_does_not_overtake_the_next(fold):
+    interval = {"schedule": {"02:30": "10m", "03:00": "1h"}, "timezone": ZURICH}
+    rows = fold([flow("2024-03-31T12:15+02:00")], interval=interval)
+    assert columns(rows, START, END) == [("2024-03-31T10:00:00.000Z", "2024-03-31T11:00:00.000Z")]
+
+
 def test_only_the_start_time_is_exported_on_request(fold):
     rows = fold([flow(70)], name="r", interval="1m", times="start", values=[OCTETS])
     assert rows == [{"rule": "r", START: "2013-09-01T09:01:00.000Z", OCTETS: 1}]

@@ -13,7 +13,7 @@ use crate::{Interval, KeyOutput, Rule};
 const FIRST_OWN_ID: u16 = 1024;
 pub(super) const LAST_ID: u16 = 32_767;
 /// Columns that the engine adds to rows.
-const RESERVED: [&str; 1] = ["rule"];
+const RESERVED: [&str; 2] = ["rule", "remainderRows"];
 
 pub(super) fn check_name(name: &str) -> Result<(), String> {
     require((1..=100).contains(&name.len()), "a name must have 1 to 100 characters")?;

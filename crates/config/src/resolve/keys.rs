@@ -111,7 +111,8 @@ impl Scope<'_> {
         };
         let named = written.name.as_deref().and_then(|name| self.elements.field(name.trim()));
         let fill = self.fill(written.fill.as_ref(), named.as_ref()).at("fill")?;
-        let target = named.or(fill.clone());
+        // The key has the type of the element that it fills, even if `as` names a wider one.
+        let target = fill.clone().or(named);
         if let Some(target) = &target {
             let holds = target.data_type.is_unsigned() || target.data_type == DataType::String;
             require(holds, format!("maps give numbers or text, and {} is {}", target.name, target.data_type.name()))
@@ -127,12 +128,9 @@ impl Scope<'_> {
         let natural = target.unwrap_or_else(|| {
             self.own(&compound(&format!("{name}Of"), &field.name), data_type, Semantics::Identifier)
         });
-        let output = self.renamed(natural, written.name.as_deref())?;
-        if let Some(fill) = &fill {
-            self.renamed(fill.clone(), written.name.as_deref())?;
-        }
+        let default = self.default(written, &natural)?;
         steps.push(Step::Map { map, fill });
-        Ok(Key { source, steps, default: self.default(written, &output)?, output: KeyOutput::Field(output) })
+        Ok(Key { source, steps, default, output: KeyOutput::Field(self.renamed(natural, written.name.as_deref())?) })
     }
 
     /// The element whose own value stands unless it is zero.
