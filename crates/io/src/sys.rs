@@ -1,4 +1,4 @@
-//! The socket calls that the standard library lacks.
+//! The system calls that the standard library lacks.
 
 #![allow(unsafe_code)]
 
@@ -35,6 +35,17 @@ pub(crate) fn unacknowledged(socket: &impl AsRawFd) -> io::Result<usize> {
     // SAFETY: this request writes one `int`.
     checked(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut octets) })?;
     Ok(octets as usize)
+}
+
+/// Raises the limit on open files as far as the process may, and returns it.
+pub(crate) fn raise_file_limit() -> io::Result<usize> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the call writes one `rlimit`.
+    checked(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) })?;
+    let raised = libc::rlimit { rlim_cur: limit.rlim_max, ..limit };
+    // SAFETY: the call reads one `rlimit`.
+    let granted = checked(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) }).map_or(limit, |()| raised);
+    Ok(granted.rlim_cur.try_into().unwrap_or(usize::MAX))
 }
 
 /// Buffers for `recvmmsg`. Only the pages that datagrams reach become resident.

@@ -110,7 +110,10 @@ impl Sink {
     pub fn stop(&self, deadline: Instant) -> SinkStats {
         self.begin_stop(deadline);
         if !crate::ends_by(&self.thread, deadline) {
-            self.ledger.dropped(ledger::SHUTDOWN, self.queue.abandon());
+            // The worker is stuck in a call, so without a spool the batch that it holds is lost too.
+            let (queued, stats) = (self.queue.abandon(), self.stats());
+            let lost = if stats.spooled_octets == 0 { stats.backlog_rows as usize } else { queued };
+            self.ledger.dropped(ledger::SHUTDOWN, lost);
         }
         self.stats()
     }

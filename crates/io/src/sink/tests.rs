@@ -129,10 +129,6 @@ fn version_1_of_the_spool_still_reads_and_damage_is_noticed() {
     let layout = Layout { options: vec![records(options, 1, &[0, 0])], ..layout(Some("r"), fields(&[ie::ipTTL])) };
     let rows = Records { partition: Some(200), ..records(layout, 2, &[63, 64]) };
     let batch = Batch { pieces: [Piece::whole(rows.into())].into(), marks: Vec::new() };
-    if let Ok(path) = std::env::var("SAMPLE") {
-        std::fs::write(path, spool::encode(&batch)).unwrap();
-        return;
-    }
     let sample = include_bytes!("../../samples/version-1.spool");
     assert_eq!(spool::encode(&batch), sample);
 

@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::tcp_peer::{Next, Peer};
 use super::{BACK_PRESSURE_PAUSE, Connection, Intake, Shared, TICK};
-use crate::{lock, tls};
+use crate::{lock, sys, tls};
 
 /// Connections' ids start at 1.
 const LISTENER: Token = Token(0);
@@ -40,19 +40,15 @@ impl Server {
         let tls = settings.tls.as_ref().map(tls::server).transpose()?;
         let (mut listener, poll) = (listen(settings.listen)?, Poll::new()?);
         poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+        // Half of the file descriptors are kept for everything else, so that a flood cannot starve the outputs.
+        let (mut settings, affordable) = (settings.clone(), sys::raise_file_limit()? / 2);
+        if settings.max_connections > affordable {
+            tracing::warn!("input {}: the limit on open files allows only {affordable} connections", settings.listen);
+            settings.max_connections = affordable;
+        }
         lock(&shared.stats).ready = true;
         let (peers, by_address, active) = Default::default();
-        Ok(Self {
-            settings: settings.clone(),
-            listener: Some(listener),
-            tls,
-            poll,
-            peers,
-            by_address,
-            active,
-            intake,
-            shared,
-        })
+        Ok(Self { settings, listener: Some(listener), tls, poll, peers, by_address, active, intake, shared })
     }
 
     pub(super) fn run(mut self) {

@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import pytest
+
+from support import need_program, run
+from transport.broker import Broker
+
+
+@pytest.fixture
+def broker(tmp_path, cleanup) -> Broker:
+    return cleanup.enter_context(Broker(tmp_path))
+
+
+@pytest.fixture(scope="session")
+def pki(tmp_path_factory) -> Path:
+    """`ca` has signed `server` and `client`; `other-ca` has signed `stranger`. All are for 127.0.0.1."""
+    folder = tmp_path_factory.mktemp("pki")
+    signers = {"ca": None, "other-ca": None, "server": "ca", "client": "ca", "stranger": "other-ca"}
+    for name, signer in signers.items():
+        command = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+        command += f" -subj /CN={name} -keyout {name}.key -out {name}.pem"
+        if signer:
+            command += f" -CA {signer}.pem -CAkey {signer}.key"
+            command += " -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
+        run(need_program("openssl"), *command.split(), cwd=folder)
+    return folder

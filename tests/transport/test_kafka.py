@@ -1,0 +1,118 @@
+"""Kafka out and in, against a real broker."""
+
+import json
+import signal
+from collections import defaultdict
+
+import pytest
+
+from support import flowfold, free_port, total, wait_until, write_config
+from transport.broker import Broker
+from transport.rig import HELD, PROMPT, decode, feed, flows, messages, output, refusals, sums
+
+
+@pytest.mark.parametrize("form", ["json", "ipfix"])
+def test_each_value_stands_alone_and_a_key_keeps_to_one_partition(mediator, broker, form):
+    for seed in (1, 2):
+        running = mediator({"rules": [HELD], "outputs": [broker.output(format=form)]})
+        feed(running, flows(500, seed, hosts=50))
+        running.stop()
+    rows, partitions = [], defaultdict(set)
+    for partition, value in broker.values():
+        for row in [json.loads(value)] if form == "json" else decode(value):
+            rows.append(row)
+            partitions[row["flowStartMilliseconds"], *sums([row])].add(partition)
+    assert sums(rows) == sums(flows(500, 1, hosts=50) + flows(500, 2, hosts=50))
+    assert sorted({tuple(each) for each in partitions.values()}) == [(0,), (1,), (2,), (3,)]
+
+
+def test_an_absent_broker_holds_nothing_up_and_gets_the_spool_later(tmp_path, mediator):
+    kafka = {"kafka": {"brokers": [f"127.0.0.1:{(port := free_port())}"], "topic": "flows"}}
+    config = {"rules": [PROMPT], "state_dir": tmp_path / "state", "outputs": [kafka, {"file": {"path": "rows.json"}}]}
+    first = mediator(config)
+    feed(first, flows(500))
+    wait_until(lambda: total(first.rows()) == total(flows(500)), "the other output")
+    assert not output(first)["connected"]
+    first.stop()
+    with Broker(tmp_path, port=port) as broker:
+        output(mediator(config), lambda stats: stats["rows"] == len(first.rows()))
+        assert sums([json.loads(value) for _, value in broker.values()]) == sums(flows(500))
+
+
+def test_a_frozen_broker_holds_nothing_up_and_gets_each_row_once(mediator, broker):
+    running = mediator({"rules": [PROMPT], "outputs": [broker.output(), {"file": {"path": "rows.json"}}]})
+    output(running, lambda stats: stats["connected"])
+    broker.signal(signal.SIGSTOP)
+    for rounds in (1, 2):
+        feed(running, flows(500))
+        wait_until(lambda n=rounds: total(running.rows()) == n * total(flows(500)), "the other output")
+    assert output(running)["rows"] == 0
+    broker.signal(signal.SIGCONT)
+    running.stop()
+    assert sums([json.loads(value) for _, value in broker.values()]) == sums(flows(500) * 2)
+
+
+def test_secrets_reach_neither_check_nor_the_log_nor_the_status(tmp_path, mediator):
+    properties = {"security.protocol": "sasl_plaintext", "sasl.mechanism": "PLAIN", "sasl.username": "edge"}
+    kafka = {
+        "brokers": [f"127.0.0.1:{free_port()}"],
+        "topic": "t",
+        "properties": properties | {"sasl.password": "s3cr3t"},
+    }
+    running = mediator({"rules": [HELD], "outputs": [{"kafka": kafka}]})
+    output(running, lambda stats: stats["errors"] > 0)
+    checked = flowfold("check", "-c", running.config_path).stdout
+    assert "sasl_plaintext" in checked and "sasl_plaintext://" in running.log
+    assert "s3cr3t" not in checked + running.log + running.get("/stats")[1] + running.get("/metrics")[1]
+
+    kafka["properties"] = {"sasl.pasword": "s3cr3t"}
+    config = {"inputs": [{"kafka": kafka | {"group": "g"}}], "rules": [HELD], "outputs": [{"file": {"path": "o.json"}}]}
+    refused = flowfold("run", "-c", write_config(tmp_path, config), code=None)
+    assert refused.returncode != 0 and "sasl.pasword" in refused.stderr and "s3cr3t" not in refused.stderr
+
+
+def test_a_value_that_is_not_ipfix_is_counted_and_passed(mediator, broker):
+    broker.produce(b'{"rule": "hosts"}')
+    broker.produce(b"".join(messages(flows(100))))
+    running = mediator({"inputs": [broker.input()], "rules": [HELD]})
+    assert running.wait_for(flow_records=100)["inputs"][0]["path"] == "kafka"
+    refusals(running, "bad_framing")
+    assert sums(running.finish()) == sums(flows(100))
+
+
+def test_a_clean_restart_repeats_nothing(mediator, broker):
+    for seed in (1, 2):
+        broker.produce(b"".join(messages(flows(100, seed))))
+        running = mediator({"inputs": [broker.input()], "rules": [HELD]})
+        running.wait_for(flow_records=100)
+        assert sums(running.finish()) == sums(flows(100, seed))
+
+
+def test_offsets_are_not_committed_past_rows_that_an_output_lost(mediator, broker):
+    broker.produce(b"".join(messages(flows(100))))
+    failing = mediator({"inputs": [broker.input()], "rules": [PROMPT], "outputs": [{"file": {"path": "/dev/full"}}]})
+    refusals(failing, "commits_held")
+    failing.stop()
+    running = mediator({"inputs": [broker.input()], "rules": [HELD]})
+    running.wait_for(flow_records=100)
+    assert sums(running.finish()) == sums(flows(100))
+
+
+def test_a_rebalance_neither_loses_nor_repeats(mediator, broker):
+    def produce(seed):
+        for partition in range(4):
+            broker.produce(b"".join(messages(flows(100, seed))), partition)
+
+    config = {"inputs": [broker.input()], "rules": [HELD]}
+    produce(1)
+    first = mediator(config)
+    first.wait_for(flow_records=400)
+    assert not first.rows()
+    second = mediator(config)
+    for member in (first, second):
+        member.wait_for(lambda stats: stats["inputs"][0]["connections"] == 2)
+    assert sums(first.rows()) == sums(flows(100, 1) * 4)
+    produce(2)
+    first.wait_for(flow_records=600)
+    second.wait_for(flow_records=200)
+    assert sums(first.finish() + second.finish()) == sums(flows(100, 1) * 4 + flows(100, 2) * 4)
