@@ -83,7 +83,8 @@ impl Mediator {
     }
 
     fn fetch(&self) -> std::io::Result<Snapshot> {
-        self.stage.beside_mediator(|| flowfold_status::fetch(&self.stage.status.to_string()))
+        let address = self.stage.status.to_string();
+        self.stage.beside_mediator(|| flowfold_status::fetch(&address))
     }
 
     fn failure(&mut self, what: &str) -> anyhow::Error {
