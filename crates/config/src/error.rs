@@ -12,7 +12,7 @@ pub struct Error {
 }
 
 impl Error {
-    pub(crate) fn new(cause: impl Into<String>) -> Self {
+    pub fn new(cause: impl Into<String>) -> Self {
         Self { file: None, line: None, cause: cause.into() }
     }
 }

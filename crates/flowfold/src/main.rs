@@ -1,1 +1,65 @@
-fn main() {}
+//! flowfold, an IPFIX aggregation mediator (RFC 7015).
+
+mod commands;
+mod demo;
+mod export;
+mod figures;
+mod mediator;
+mod offline;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use commands::Cli;
+
+fn main() -> ExitCode {
+    abort_on_panic();
+    let cli = Cli::parse();
+    let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let logs = tracing_subscriber::fmt().with_writer(io::stderr).with_ansi(colours).with_target(false);
+    logs.with_max_level(cli.log_level()).log_internal_errors(false).init();
+    let Err(error) = cli.execute() else { return ExitCode::SUCCESS };
+    // Whoever read our output has seen enough.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    _ = io::Write::write_fmt(&mut io::stderr(), format_args!("flowfold: {error:#}\n"));
+    ExitCode::from(if error.is::<flowfold_config::Error>() { 2 } else { 1 })
+}
+
+/// A thread that died alone would leave its queue unserved, and the process looking healthy.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}
+
+/// Unix milliseconds.
+fn wall_clock() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
+
+    #[test]
+    fn a_panic_in_any_thread_ends_the_process_loudly() {
+        const CHILD: &str = "FLOWFOLD_TEST_PANIC";
+        if std::env::var_os(CHILD).is_some() {
+            super::abort_on_panic();
+            _ = std::thread::spawn(|| panic!("a shard fell over")).join();
+            return;
+        }
+        let mut child = Command::new(std::env::current_exe().unwrap());
+        child.args(["a_panic_in_any_thread", "--nocapture"]).env(CHILD, "1").current_dir(std::env::temp_dir());
+        let output = child.output().unwrap();
+        assert_eq!(output.status.signal(), Some(signal_hook::consts::SIGABRT));
+        assert!(String::from_utf8_lossy(&output.stderr).contains("a shard fell over"));
+    }
+}

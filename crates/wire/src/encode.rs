@@ -10,7 +10,7 @@ pub const MAX_MESSAGE: usize = 65535;
 pub fn put_variable(out: &mut Vec<u8>, value: &[u8]) {
     let length = u16::try_from(value.len()).unwrap_or(u16::MAX);
     match u8::try_from(length) {
-        Ok(short @ ..255) => out.push(short),
+        Ok(short) if short < 255 => out.push(short),
         _ => {
             out.push(255);
             out.extend(length.to_be_bytes());

@@ -17,7 +17,7 @@ pub use element::{Element, ElementId, REGISTRY, ie};
 pub use encode::{MAX_MESSAGE, MessageWriter, put_template, put_variable};
 pub use list::{List, ListItem};
 pub use message::{Header, Malformed, Message, Set, SetKind, Sets, Version, ipfix_message_length};
-pub use records::{Field, Layout, Records, Stream};
+pub use records::{Field, Layout, LayoutId, Records, Stream};
 pub use template::{FieldSpec, Template, TemplateRecord, TemplateRecords, VARIABLE, split_field};
 pub use throttle::Throttle;
 pub use value::{Value, ntp_to_millis, read_unsigned};

@@ -21,11 +21,12 @@ impl Field {
     /// An IANA element or its RFC 5103 reverse at full size; anything else as octets named `PEN/ID`.
     pub fn of(element: ElementId) -> Self {
         let reverse = element.enterprise == ElementId::REVERSE;
-        let (name, data_type, semantics) = match Element::by_id(if reverse { ElementId::iana(element.id) } else { element }) {
-            Some(known) if reverse => (known.reverse_name(), known.data_type, known.semantics),
-            Some(known) => (known.name.to_owned(), known.data_type, known.semantics),
-            None => (element.to_string(), DataType::OctetArray, Semantics::Default),
-        };
+        let (name, data_type, semantics) =
+            match Element::by_id(if reverse { ElementId::iana(element.id) } else { element }) {
+                Some(known) if reverse => (known.reverse_name(), known.data_type, known.semantics),
+                Some(known) => (known.name.to_owned(), known.data_type, known.semantics),
+                None => (element.to_string(), DataType::OctetArray, Semantics::Default),
+            };
         Self { name, element, data_type, semantics, length: data_type.length() }
     }
 }

@@ -21,7 +21,11 @@ pub enum Value<'a> {
     /// Without trailing NULs; invalid UTF-8 is replaced.
     Text(Cow<'a, str>),
     /// Since the Unix epoch. `digits` is how many decimals of a second the type carries.
-    Time { seconds: i64, nanos: u32, digits: u8 },
+    Time {
+        seconds: i64,
+        nanos: u32,
+        digits: u8,
+    },
     /// Also whatever has a length that its type does not allow.
     Octets(&'a [u8]),
 }

@@ -1,0 +1,132 @@
+//! Everything that is counted: what came in, what was lost and why, and what was unusual.
+
+use std::fmt::Display;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use flowfold_wire::{Malformed, Throttle};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Group {
+    Input,
+    /// Every datagram ends in [`Count::Messages`] or in exactly one count of this group.
+    LostDatagram,
+    LostSet,
+    Event,
+}
+
+macro_rules! counts {
+    ($($group:ident { $($count:ident $name:literal,)* })*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Count { $($($count,)*)* }
+
+        impl Count {
+            pub const ALL: &[Self] = &[$($(Self::$count,)*)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $($(Self::$count => $name,)*)* }
+            }
+
+            pub fn group(self) -> Group {
+                match self { $($(Self::$count => Group::$group,)*)* }
+            }
+        }
+    };
+}
+
+counts! {
+    Input {
+        Messages "messages",
+        FlowRecords "flow_records",
+        OptionsRecords "options_records",
+    }
+    LostDatagram {
+        TooShort "too_short",
+        UnknownVersion "unknown_version",
+        BadLength "bad_length",
+        BadSet "bad_set",
+        NotAllowed "not_allowed",
+        SessionLimit "session_limit",
+    }
+    LostSet {
+        NoTemplate "no_template",
+        WaitingLimit "waiting_limit",
+        CutRecord "cut_record",
+        ReservedSet "reserved_set",
+        UnknownPartial "unknown_partial",
+        BadPartial "bad_partial",
+    }
+    Event {
+        Unmatched "unmatched_flows",
+        NoSamplingRate "flows_without_sampling_rate",
+        Duplicates "duplicate_flows",
+        Overlong "overlong_flows",
+        Saturated "saturated_sums",
+        UnfitValues "unfit_values",
+        CutText "cut_texts",
+        ForgottenFlows "forgotten_flows",
+        PartialRows "partial_rows",
+        InvalidTemplates "invalid_templates",
+        RefusedTemplates "refused_templates",
+        ExpiredTemplates "expired_templates",
+        RefusedOptions "refused_options",
+        EvictedSessions "evicted_sessions",
+        TrailingOctets "trailing_octets",
+        HandOffs "hand_offs",
+    }
+}
+
+impl From<Malformed> for Count {
+    fn from(fault: Malformed) -> Self {
+        match fault {
+            Malformed::TooShort => Self::TooShort,
+            Malformed::UnknownVersion => Self::UnknownVersion,
+            Malformed::BadLength => Self::BadLength,
+            Malformed::BadSet => Self::BadSet,
+        }
+    }
+}
+
+/// One thread writes these and any may read them. Aligned so that two threads' counters share no cache line.
+#[derive(Debug)]
+#[repr(align(128))]
+pub struct Counters([AtomicU64; Count::ALL.len()]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([const { AtomicU64::new(0) }; _])
+    }
+}
+
+impl Counters {
+    #[inline]
+    pub fn add(&self, count: Count, amount: usize) {
+        if amount > 0 {
+            self.0[count as usize].fetch_add(amount as u64, Relaxed);
+        }
+    }
+
+    pub fn get(&self, count: Count) -> u64 {
+        self.0[count as usize].load(Relaxed)
+    }
+
+    /// Counts, and logs unless this cause has been logged too often.
+    #[cold]
+    pub(crate) fn warn(&self, count: Count, amount: usize, now: u64, message: impl Display) {
+        static THROTTLES: [Throttle; Count::ALL.len()] = [const { Throttle::new() }; _];
+        self.add(count, amount);
+        if amount > 0 && THROTTLES[count as usize].admits(now) {
+            tracing::warn!(counted_as = count.name(), "{message}");
+        }
+    }
+}
+
+/// One shard's figures for one rule.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub struct RuleCounters {
+    pub flows: AtomicU64,
+    pub late_flows: AtomicU64,
+    pub dropped_late_flows: AtomicU64,
+    pub open_rows: AtomicU64,
+    pub memory: AtomicU64,
+}

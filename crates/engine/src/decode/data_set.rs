@@ -1,0 +1,120 @@
+//! A data set with all that is needed to read it, so that any thread can.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use flowfold_config::Device;
+use flowfold_wire::Header;
+
+use super::sampling::{Rate, Rates};
+use super::session::{Known, Origin};
+use super::{Shape, Tally};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Context {
+    pub(crate) origin: Origin,
+    pub(crate) header: Header,
+    pub(crate) template: u16,
+    pub(crate) arrival: u64,
+    pub(crate) boot_time: Option<u64>,
+    pub(crate) device: Device,
+}
+
+#[derive(Clone, Copy)]
+pub struct DataSet<'a> {
+    pub(crate) shape: &'a Arc<Shape>,
+    pub(crate) known: &'a Arc<Known>,
+    pub(crate) rates: &'a Arc<Rates>,
+    pub(crate) context: &'a Context,
+    pub(crate) bytes: &'a [u8],
+}
+
+/// Where a [`super::Decoder`] sends data sets.
+pub trait SetSink {
+    fn flows(&mut self, set: DataSet<'_>) -> Tally;
+
+    fn options(&mut self, _set: DataSet<'_>) {}
+}
+
+impl DataSet<'_> {
+    pub fn tally(&self) -> Tally {
+        self.shape.count(self.bytes)
+    }
+
+    /// The rate of a flow whose record states none.
+    #[inline]
+    pub(crate) fn rate(&self, sampler: Option<u64>, interface: Option<u64>) -> Option<Rate> {
+        let Context { header, device, .. } = self.context;
+        Rate::one_in(header.sampling.into())
+            .or_else(|| self.rates.find(header.domain, sampler, interface))
+            .or_else(|| Rate::one_in(device.default_sampling_rate?.into()))
+    }
+}
+
+/// Data sets put by for later, or for another thread.
+#[derive(Default)]
+pub struct SetQueue {
+    sets: Vec<Queued>,
+    copies: Vec<u8>,
+    /// A buffer's address and length.
+    borrowed: (usize, usize),
+}
+
+struct Queued {
+    shape: Arc<Shape>,
+    known: Arc<Known>,
+    rates: Arc<Rates>,
+    context: Context,
+    range: Range<usize>,
+    copied: bool,
+}
+
+impl SetQueue {
+    /// Until the next [`Self::drain`], which must be given this same buffer, sets within it are not copied.
+    pub fn borrow_from(&mut self, buffer: &[u8]) {
+        self.borrowed = (buffer.as_ptr().addr(), buffer.len());
+    }
+
+    pub fn push(&mut self, set: DataSet<'_>) {
+        let start = set.bytes.as_ptr().addr().wrapping_sub(self.borrowed.0);
+        let copied = start >= self.borrowed.1;
+        let start = if copied { self.copies.len() } else { start };
+        if copied {
+            self.copies.extend_from_slice(set.bytes);
+        }
+        self.sets.push(Queued {
+            shape: set.shape.clone(),
+            known: set.known.clone(),
+            rates: set.rates.clone(),
+            context: *set.context,
+            range: start..start + set.bytes.len(),
+            copied,
+        });
+    }
+
+    pub fn len(&self) -> usize {
+        self.sets.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sets.is_empty()
+    }
+
+    pub(crate) fn memory(&self) -> usize {
+        self.copies.len() + self.sets.len() * size_of::<Queued>()
+    }
+
+    pub(crate) fn set_boot_time(&mut self, boot_time: Option<u64>) {
+        self.sets.iter_mut().for_each(|set| set.context.boot_time = boot_time);
+    }
+
+    pub fn drain(&mut self, buffer: &[u8], sink: &mut impl SetSink) {
+        for Queued { shape, known, rates, context, range, copied } in &self.sets {
+            let bytes = if *copied { &self.copies[range.clone()] } else { &buffer[range.clone()] };
+            sink.flows(DataSet { shape, known, rates, context, bytes });
+        }
+        self.sets.clear();
+        self.copies.clear();
+        self.borrowed = (0, 0);
+    }
+}

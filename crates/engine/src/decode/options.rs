@@ -1,0 +1,64 @@
+//! What options records teach: sampling rates, the boot time, and the types of vendor elements.
+
+use flowfold_wire::{DataType, Element, ElementId, Field, Semantics, Value, ie, read_unsigned};
+
+use super::Shape;
+use super::sampling::{RateFields, Scope};
+use super::session::Session;
+use crate::lock;
+
+const LONGEST_NAME: usize = 128;
+
+/// Returns how many facts had to be refused for lack of room.
+pub(super) fn learn(session: &Session, shape: &Shape, mut rest: &[u8]) -> usize {
+    let rate_fields = RateFields::of(shape);
+    let mut refused = 0;
+    let mut fields = Vec::new();
+    while let Some(next) = shape.template.split_record(rest, &mut fields) {
+        rest = next;
+        let at = |at: Option<usize>| at.map(|at| fields[at]).filter(|bytes| !bytes.is_empty()).map(read_unsigned);
+        let number = |element| at(shape.find_number(element));
+        if let Some(rate) = rate_fields.rate(|at| fields[at]) {
+            // Devices write interface 0 and domain 0 for "no particular one".
+            let interface = at(rate_fields.interface).filter(|&interface| interface != 0);
+            let scope = at(rate_fields.sampler).map(Scope::Sampler).or(interface.map(Scope::Interface));
+            let domain = number(ie::observationDomainId).filter(|&domain| domain != 0);
+            let domain = domain.map_or(session.key.domain, |domain| domain as u32);
+            refused += usize::from(!session.exporter.announce(domain, scope.unwrap_or(Scope::All), rate));
+        }
+        if let Some(boot_time) = number(ie::systemInitTimeMilliseconds).filter(|&time| time != 0) {
+            let mut state = lock(&session.state);
+            if state.known.boot_time != Some(boot_time) {
+                session.change(&mut state).boot_time = Some(boot_time);
+            }
+        }
+        let name = shape.find(ie::informationElementName).map(|at| fields[at]);
+        if let Some(field) = described_element(number, name) {
+            refused += usize::from(!session.learn_type(&mut lock(&session.state), field));
+        }
+    }
+    refused
+}
+
+/// The element that an RFC 5610 record describes. It may not redefine IANA's elements, or borrow their names.
+fn described_element(number: impl Fn(ElementId) -> Option<u64>, name: Option<&[u8]>) -> Option<Field> {
+    let data_type = DataType::from_code(number(ie::informationElementDataType)?.try_into().ok()?)?;
+    let enterprise = number(ie::privateEnterpriseNumber)? as u32;
+    let element = ElementId { enterprise, id: number(ie::informationElementId)? as u16 & 0x7fff };
+    if matches!(enterprise, 0 | ElementId::REVERSE) {
+        return None;
+    }
+    let usable = |name: &str| (1..=LONGEST_NAME).contains(&name.len()) && Element::by_name(name).is_none();
+    let name = match Value::read(DataType::String, name.unwrap_or_default()) {
+        Value::Text(name) if usable(&name) => name.into_owned(),
+        _ => element.to_string(),
+    };
+    let semantics = number(ie::informationElementSemantics).and_then(|code| Semantics::from_code(code as u8));
+    Some(Field {
+        name,
+        element,
+        data_type,
+        semantics: semantics.unwrap_or(Semantics::Default),
+        length: data_type.length(),
+    })
+}

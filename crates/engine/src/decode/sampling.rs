@@ -1,0 +1,187 @@
+//! Sampling rates: how records state them, and what an exporter has announced.
+
+use flowfold_wire::{DataType, ElementId, Value, ie, read_unsigned};
+use foldhash::HashMap;
+
+use super::Shape;
+
+/// `selected` packets of every `population`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rate {
+    pub(crate) population: u64,
+    pub(crate) selected: u64,
+}
+
+impl Rate {
+    pub(crate) const UNSAMPLED: Self = Self { population: 1, selected: 1 };
+
+    /// `None` for what no sampler can do; devices send zeros for "not sampled" and for "unknown".
+    pub(crate) fn new(population: u64, selected: u64) -> Option<Self> {
+        (1..=population).contains(&selected).then(|| match population % selected {
+            0 => Self { population: population / selected, selected: 1 },
+            _ => Self { population, selected },
+        })
+    }
+
+    #[inline]
+    pub(crate) fn one_in(population: u64) -> Option<Self> {
+        (population > 0).then_some(Self { population, selected: 1 })
+    }
+
+    /// Floats cannot hold 1/1000, so a rate within their precision of a whole number is that number.
+    fn of_probability(probability: f64) -> Option<Self> {
+        const SCALE: f64 = 1e6;
+        let rate = Some(1.0 / probability).filter(|rate| (1.0..1e12).contains(rate))?;
+        if (rate - rate.round()).abs() <= rate * 1e-6 {
+            return Self::one_in(rate.round() as u64);
+        }
+        Self::new((SCALE * SCALE) as u64, (probability * SCALE * SCALE).round() as u64)
+    }
+
+    /// To the nearest whole count; `None` past 64 bits.
+    #[inline(always)]
+    pub(crate) fn scale(self, count: u64) -> Option<u64> {
+        if self.selected == 1 {
+            return count.checked_mul(self.population);
+        }
+        let selected = u128::from(self.selected);
+        ((u128::from(count) * u128::from(self.population) + selected / 2) / selected).try_into().ok()
+    }
+
+    pub(crate) fn as_float(self) -> f64 {
+        self.population as f64 / self.selected as f64
+    }
+}
+
+/// The elements that state a rate, in the order that [`RateFields::rate`] names them.
+pub(crate) const RATE_ELEMENTS: [ElementId; 7] = [
+    ie::samplingInterval,
+    ie::samplerRandomInterval,
+    ie::samplingPacketInterval,
+    ie::samplingPacketSpace,
+    ie::samplingSize,
+    ie::samplingPopulation,
+    ie::samplingProbability,
+];
+
+/// Where a template has what bears on the rate.
+#[derive(Debug)]
+pub(crate) struct RateFields {
+    rate: [Option<usize>; 7],
+    pub(crate) sampler: Option<usize>,
+    pub(crate) interface: Option<usize>,
+}
+
+impl RateFields {
+    pub(crate) fn of(shape: &Shape) -> Self {
+        const V9_INTERFACE_SCOPE: ElementId = ElementId { enterprise: ElementId::V9_SCOPE, id: 2 };
+        let first = |elements: [ElementId; 2]| elements.into_iter().find_map(|element| shape.find_number(element));
+        Self {
+            rate: RATE_ELEMENTS.map(|element| shape.find_number(element)),
+            sampler: first([ie::samplerId, ie::selectorId]),
+            interface: first([ie::ingressInterface, V9_INTERFACE_SCOPE]),
+        }
+    }
+
+    pub(crate) fn states_rate(&self) -> bool {
+        self.rate.iter().any(Option::is_some)
+    }
+
+    /// The rate that a record states, given its fields by index.
+    #[inline]
+    pub(crate) fn rate<'a>(&self, field: impl Fn(usize) -> &'a [u8]) -> Option<Rate> {
+        let [plain, random, interval, space, size, population, probability] = self.rate;
+        let number = |at: Option<usize>| at.map(&field).filter(|bytes| !bytes.is_empty()).map(read_unsigned);
+        let one_in = |at| Rate::one_in(number(at)?);
+        one_in(plain)
+            .or_else(|| one_in(random))
+            .or_else(|| Rate::new(number(interval)?.checked_add(number(space)?)?, number(interval)?))
+            .or_else(|| Rate::new(number(population)?, number(size)?))
+            .or_else(|| match Value::read(DataType::Float64, field(probability?)) {
+                Value::Float(probability) => Rate::of_probability(probability),
+                _ => None,
+            })
+            // Cisco IOS XR may send the interval alone, meaning "1 in N".
+            .or_else(|| one_in(interval))
+    }
+}
+
+/// What an announced rate applies to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Scope {
+    All,
+    Sampler(u64),
+    Interface(u64),
+}
+
+/// One exporter's announcements.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Rates {
+    /// Each is also kept without its domain, for flows that come from another.
+    by_scope: HashMap<(Option<u32>, Scope), Rate>,
+    pub(crate) latest: Option<Rate>,
+    differ: bool,
+    names_samplers: bool,
+}
+
+impl Rates {
+    pub(crate) fn get(&self, domain: u32, scope: Scope) -> Option<Rate> {
+        self.by_scope.get(&(Some(domain), scope)).copied()
+    }
+
+    pub(crate) fn set(&mut self, domain: u32, scope: Scope, rate: Rate) {
+        self.by_scope.extend([((Some(domain), scope), rate), ((None, scope), rate)]);
+        self.latest = Some(rate);
+        self.differ = self.by_scope.values().any(|&other| other != rate);
+        self.names_samplers |= matches!(scope, Scope::Sampler(_));
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.by_scope.len()
+    }
+
+    pub(crate) fn announced(&self) -> impl Iterator<Item = (u32, Scope, Rate)> {
+        self.by_scope.iter().filter_map(|(&(domain, scope), &rate)| Some((domain?, scope, rate)))
+    }
+
+    /// Whether the answer of [`Self::find`] can depend on the sampler, and on the interface.
+    pub(crate) fn depends_on(&self) -> (bool, bool) {
+        (self.names_samplers, self.differ)
+    }
+
+    /// The narrowest announcement that covers a flow. Failing that, the exporter's only rate,
+    /// unless the flow names a sampler that has yet to be announced.
+    #[inline]
+    pub(crate) fn find(&self, domain: u32, sampler: Option<u64>, interface: Option<u64>) -> Option<Rate> {
+        let latest = self.latest?;
+        let unknown_sampler = sampler.is_some() && self.names_samplers;
+        if !self.differ && !unknown_sampler {
+            return Some(latest);
+        }
+        let scopes = [sampler.map(Scope::Sampler), interface.map(Scope::Interface), Some(Scope::All)];
+        let within = |scope| self.get(domain, scope).or_else(|| self.by_scope.get(&(None, scope)).copied());
+        scopes.into_iter().flatten().find_map(within)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_probability_that_floats_round_gives_the_whole_rate() {
+        assert_eq!(Rate::of_probability(f64::from(0.001f32)), Rate::one_in(1000));
+        assert_eq!(Rate::of_probability(0.4).unwrap().scale(1000), Some(2500));
+        assert_eq!([0.0, -1.0, 2.0, f64::NAN].map(Rate::of_probability), [None; 4]);
+    }
+
+    #[test]
+    fn the_own_domain_goes_first_and_an_unannounced_sampler_is_not_guessed() {
+        let mut rates = Rates::default();
+        rates.set(1, Scope::Sampler(7), Rate::one_in(10).unwrap());
+        assert_eq!(rates.find(2, None, None), Rate::one_in(10));
+        assert_eq!(rates.find(1, Some(8), None), None);
+        rates.set(2, Scope::Sampler(7), Rate::one_in(20).unwrap());
+        assert_eq!([1, 2, 3].map(|domain| rates.find(domain, Some(7), None)), [10, 20, 20].map(Rate::one_in));
+    }
+}

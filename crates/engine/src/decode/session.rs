@@ -1,0 +1,250 @@
+//! What is known of one exporter, and of each of its (transport session, observation domain) pairs.
+//!
+//! Shards read their own copies and come here only when `revision` has moved.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::*};
+use std::sync::{Arc, Mutex};
+
+use flowfold_wire::{ElementId, Field, Header, Version};
+use foldhash::HashMap;
+
+use super::Shape;
+use super::quota::{Lease, Quota};
+use super::sampling::{Rate, Rates, Scope};
+use crate::lock;
+
+/// The transport session that a message came by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Origin {
+    Datagram {
+        source: SocketAddr,
+        destination: SocketAddr,
+    },
+    /// A connection, a Kafka partition or a file.
+    Stream {
+        id: u64,
+        peer: Option<SocketAddr>,
+    },
+}
+
+impl Origin {
+    pub(crate) fn address(&self) -> Option<IpAddr> {
+        match self {
+            Self::Datagram { source, .. } => Some(source.ip()),
+            Self::Stream { peer, .. } => peer.map(|peer| peer.ip()),
+        }
+    }
+
+    pub(crate) fn sender(&self) -> Sender {
+        match *self {
+            Self::Stream { id, peer: None } => Sender::Stream(id),
+            Self::Stream { peer: Some(source), .. } | Self::Datagram { source, .. } => Sender::Address(source.ip()),
+        }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Datagram { source, .. } | Self::Stream { peer: Some(source), .. } => source.fmt(f),
+            Self::Stream { id, .. } => write!(f, "input {id}"),
+        }
+    }
+}
+
+/// An exporter's identity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Sender {
+    Address(IpAddr),
+    Stream(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct SessionKey {
+    pub(crate) origin: Origin,
+    pub(crate) version: Version,
+    pub(crate) domain: u32,
+}
+
+pub(crate) struct Exporter {
+    pub(crate) revision: AtomicU64,
+    rates: Mutex<(Arc<Rates>, Vec<Lease>)>,
+    pub(crate) templates: Arc<Quota>,
+    pub(crate) waiting: Arc<Quota>,
+}
+
+impl Exporter {
+    const MOST_RATES: usize = 4096;
+
+    pub(crate) fn new(templates: Arc<Quota>, waiting: Arc<Quota>) -> Self {
+        Self { revision: AtomicU64::new(0), rates: Mutex::default(), templates, waiting }
+    }
+
+    pub(crate) fn rates(&self) -> Arc<Rates> {
+        lock(&self.rates).0.clone()
+    }
+
+    /// Returns false if there is no room for another rate.
+    pub(crate) fn announce(&self, domain: u32, scope: Scope, rate: Rate) -> bool {
+        let (rates, leases) = &mut *lock(&self.rates);
+        match rates.get(domain, scope) {
+            Some(known) if known == rate => return true,
+            Some(_) => {}
+            None => match self.templates.lease(256).filter(|_| rates.len() < Self::MOST_RATES) {
+                Some(lease) => leases.push(lease),
+                None => return false,
+            },
+        }
+        Arc::make_mut(rates).set(domain, scope, rate);
+        self.revision.fetch_add(1, Release);
+        true
+    }
+}
+
+/// What a session has taught us.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Known {
+    pub(crate) templates: BTreeMap<u16, Arc<Shape>>,
+    /// From RFC 5610 records.
+    pub(crate) types: HashMap<ElementId, Field>,
+    pub(crate) boot_time: Option<u64>,
+    /// Differs for each state of each session, for caches of what follows from it.
+    pub(crate) stamp: u64,
+}
+
+/// A data set that came before its template.
+pub(crate) struct Waiting {
+    pub(crate) template: u16,
+    pub(crate) header: Header,
+    pub(crate) arrival: u64,
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) _lease: Lease,
+}
+
+#[derive(Default)]
+pub(crate) struct SessionState {
+    pub(crate) known: Arc<Known>,
+    /// For each template, when it last came.
+    pub(crate) refreshed: HashMap<u16, (u64, Lease)>,
+    pub(crate) type_leases: Vec<Lease>,
+    pub(crate) waiting: VecDeque<Waiting>,
+}
+
+/// Written for each message, in practice by one shard alone.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct Activity {
+    pub(crate) messages: AtomicU64,
+    pub(crate) records: AtomicU64,
+    pub(crate) gaps: AtomicU64,
+    pub(crate) last_seen: AtomicU64,
+    pub(crate) skew: AtomicI64,
+    /// The rate last used for its flows, as the bits of a float.
+    pub(crate) rate: AtomicU64,
+    /// One more than the next sequence number; zero while unknown.
+    expected: AtomicU64,
+}
+
+impl Activity {
+    /// `advance` is how far this message moves the sequence, if that is known.
+    #[inline]
+    pub(crate) fn note_sequence(&self, sequence: u32, advance: Option<usize>) {
+        /// A longer jump either way is a restart, not loss or reordering.
+        const PLAUSIBLE: i32 = 1 << 24;
+        const REORDERED: i32 = -(1 << 12);
+        if let Some(expected) = self.expected.load(Relaxed).checked_sub(1) {
+            match sequence.wrapping_sub(expected as u32) as i32 {
+                gap @ 1..PLAUSIBLE => drop(self.gaps.fetch_add(gap as u64, Relaxed)),
+                REORDERED..=-1 if sequence != 0 => return,
+                _ => {}
+            }
+        }
+        let next = advance.map(|advance| u64::from(sequence.wrapping_add(advance as u32)) + 1);
+        self.expected.store(next.unwrap_or(0), Relaxed);
+    }
+}
+
+pub(crate) struct Session {
+    pub(crate) key: SessionKey,
+    pub(crate) exporter: Arc<Exporter>,
+    pub(crate) revision: AtomicU64,
+    /// No longer in the directory: a shard must look its key up again.
+    pub(crate) removed: AtomicBool,
+    pub(crate) state: Mutex<SessionState>,
+    pub(crate) activity: Activity,
+}
+
+impl Session {
+    pub(crate) fn new(key: SessionKey, exporter: Arc<Exporter>, now: u64) -> Self {
+        let activity = Activity { last_seen: now.into(), ..Activity::default() };
+        Self { key, exporter, revision: 0.into(), removed: false.into(), state: Mutex::default(), activity }
+    }
+
+    /// For a change that shards must see. `state` is this session's, locked.
+    pub(crate) fn change<'a>(&self, state: &'a mut SessionState) -> &'a mut Known {
+        static STAMPS: AtomicU64 = AtomicU64::new(1);
+        self.revision.fetch_add(1, Release);
+        let known = Arc::make_mut(&mut state.known);
+        known.stamp = STAMPS.fetch_add(1, Relaxed);
+        known
+    }
+
+    pub(crate) fn forget(&self, state: &mut SessionState, id: u16) {
+        if state.refreshed.remove(&id).is_some() {
+            self.change(state).templates.remove(&id);
+        }
+    }
+
+    /// Installs or refreshes a template. Without room for it, the id is left undefined.
+    pub(crate) fn define(
+        &self,
+        state: &mut SessionState,
+        id: u16,
+        shape: Shape,
+        most: usize,
+        now: u64,
+    ) -> Option<Arc<Shape>> {
+        if let Some(same) = state.known.templates.get(&id).filter(|known| known.digest == shape.digest) {
+            state.refreshed.entry(id).and_modify(|(refreshed, _)| *refreshed = now);
+            return Some(same.clone());
+        }
+        self.forget(state, id);
+        let lease = self.exporter.templates.lease(shape.memory()).filter(|_| state.refreshed.len() < most)?;
+        state.refreshed.insert(id, (now, lease));
+        let shape = Arc::new(shape);
+        self.change(state).templates.insert(id, shape.clone());
+        Some(shape)
+    }
+
+    /// Returns false if there is no room for another type.
+    pub(crate) fn learn_type(&self, state: &mut SessionState, field: Field) -> bool {
+        const MOST_TYPES: usize = 4096;
+        match state.known.types.get(&field.element) {
+            Some(known) if *known == field => return true,
+            Some(_) => {}
+            None => match self.exporter.templates.lease(384).filter(|_| state.known.types.len() < MOST_TYPES) {
+                Some(lease) => state.type_leases.push(lease),
+                None => return false,
+            },
+        }
+        self.change(state).types.insert(field.element, field);
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn gaps_are_counted_across_the_wrap_and_not_for_restarts() {
+        let activity = Activity::default();
+        for sequence in [u32::MAX - 14, u32::MAX - 4, 5, 45, 1 << 30, 0, 10] {
+            activity.note_sequence(sequence, Some(10));
+        }
+        assert_eq!(activity.gaps.load(Relaxed), 30);
+    }
+}

@@ -1,0 +1,177 @@
+//! One interval's tables from all shards, on their way out: aggregate combination (RFC 7015, 5.4).
+
+use std::sync::Arc;
+
+use flowfold_config::Top;
+use foldhash::HashSet;
+
+use super::finished::{Finished, Rows};
+use super::leaders::Leaders;
+use crate::rule::Aggregation;
+use crate::table::{Merge, Pool, Scratch, Table};
+use crate::{Count, Counters, Window};
+
+pub struct Closed<'a> {
+    pub(super) aggregation: &'a Aggregation,
+    pub(super) start: u64,
+    /// For the rows and for each side table, what each shard had.
+    pub(super) tables: Vec<Vec<Table>>,
+    pub(super) pool: &'a Arc<Pool>,
+    pub(super) counters: &'a Counters,
+}
+
+/// Calls `visit` with the combined rows of `tables`, some at a time. Returns how many sums saturated.
+pub(super) fn for_each_part(
+    aggregation: &Aggregation,
+    table: usize,
+    tables: &[Table],
+    mut visit: impl FnMut(&mut [u64]),
+) -> usize {
+    let merge = Merge::new(aggregation.sizes[table], tables);
+    let (mut scratch, mut saturated) = (Scratch::default(), 0);
+    for part in 0..merge.parts() {
+        visit(merge.part(part, &mut scratch, |state, other| aggregation.combine(table, state, other, &mut saturated)));
+    }
+    saturated
+}
+
+impl<'a> Closed<'a> {
+    /// All `windows` must be of one interval of this rule.
+    pub fn new(
+        aggregation: &'a Aggregation,
+        windows: Vec<Window>,
+        pool: &'a Arc<Pool>,
+        counters: &'a Counters,
+    ) -> Self {
+        let start = windows.first().map_or(0, |window| window.id.start);
+        let mut tables: Vec<Vec<Table>> = aggregation.sizes.iter().map(|_| Vec::new()).collect();
+        for window in windows {
+            tables.iter_mut().zip(window.tables).for_each(|(all, table)| all.push(table));
+        }
+        Self { aggregation, start, tables, pool, counters }
+    }
+
+    pub(super) fn with(&self, window: Window) -> Self {
+        Self::new(self.aggregation, vec![window], self.pool, self.counters)
+    }
+
+    pub(super) fn for_each_part(&self, table: usize, visit: impl FnMut(&mut [u64])) -> usize {
+        for_each_part(self.aggregation, table, &self.tables[table], visit)
+    }
+
+    /// An empty window that takes all of these rows. Rows come in hash order, which a growing table bears badly.
+    pub(super) fn roomy_window(&self) -> Window {
+        let rows = |table: usize| match self.tables[table].len() {
+            1 => self.tables[table][0].rows(),
+            _ => {
+                let mut words = 0;
+                self.for_each_part(table, |rows| words += rows.len());
+                words / self.aggregation.sizes[table].width()
+            }
+        };
+        Window::new(self.aggregation, self.start, self.pool, rows)
+    }
+
+    /// Copies every row into one of `targets`, which `route` picks and may change the row's key for.
+    pub(super) fn rekey(&self, targets: &mut [Window], mut route: impl FnMut(&mut [u64]) -> usize) {
+        let (aggregation, mut saturated) = (self.aggregation, 0);
+        for (table, size) in aggregation.sizes.iter().enumerate() {
+            saturated += self.for_each_part(table, |rows| {
+                for row in rows.chunks_exact_mut(size.width()) {
+                    let target = &mut targets[route(&mut row[..aggregation.sizes[0].key])].tables[table];
+                    let (key, other) = row.split_at(size.key);
+                    target.update(key, |state| aggregation.combine(table, state, other, &mut saturated));
+                }
+            });
+        }
+        self.counters.add(Count::Saturated, saturated);
+    }
+
+    /// The same rows in one window, to be closed later.
+    pub fn into_window(self) -> Window {
+        if self.tables[0].len() == 1 {
+            let id = crate::WindowId { rule: self.aggregation.id, start: self.start };
+            return Window { id, tables: self.tables.into_iter().flatten().collect() };
+        }
+        let mut targets = [self.roomy_window()];
+        self.rekey(&mut targets, |_| 0);
+        let [window] = targets;
+        window
+    }
+
+    /// Adds one more table of rows, with what the side tables come to.
+    fn summarise_sides(&mut self) {
+        let aggregation = self.aggregation;
+        let size = aggregation.sizes[0];
+        let mut summaries = Table::new(size, 0, self.pool);
+        let (mut pending, mut saturated) = (Vec::new(), 0);
+        for (side, &(slot, kind)) in aggregation.sides.iter().enumerate() {
+            let (slot, side_size) = (&aggregation.slots[slot], aggregation.sizes[1 + side]);
+            self.for_each_part(1 + side, |rows| {
+                pending.clear();
+                for row in rows.chunks_exact(side_size.width()) {
+                    pending.extend(row[..size.key].iter().copied().chain(kind.summary(&row[side_size.key..])));
+                }
+                let add = |state: &mut [u64], summary: &[u64]| {
+                    slot.combine_own(&mut state[slot.at..], summary, &mut saturated)
+                };
+                summaries.update_all(&pending, size.key + 3, add);
+            });
+        }
+        self.counters.add(Count::Saturated, saturated);
+        self.tables[0].push(summaries);
+    }
+
+    fn into_rows(mut self) -> Vec<Table> {
+        if !self.aggregation.sides.is_empty() {
+            self.summarise_sides();
+        }
+        self.tables.swap_remove(0)
+    }
+
+    pub fn finish(self) -> Finished<'a> {
+        let Self { aggregation, start, counters, .. } = self;
+        let rows = match &aggregation.rule.top {
+            Some(top) => self.keep_top(top),
+            None => Rows::Tables(self.into_rows()),
+        };
+        Finished::new(aggregation, start, rows, counters)
+    }
+
+    fn keep_top(mut self, top: &Top) -> Rows {
+        let aggregation = self.aggregation;
+        let size = aggregation.sizes[0];
+        let (mut leaders, mut count) = (Leaders::new(top.count), 0);
+        self.summarise_sides();
+        self.for_each_part(0, |rows| {
+            for row in rows.chunks_exact(size.width()) {
+                leaders.offer(aggregation.slots[top.by].outcome(&row[size.key..]).rank(), row);
+                count += 1;
+            }
+        });
+        self.tables[0].pop();
+        let leaders = leaders.into_rows();
+
+        // The others become one row, side tables and all, so that its distinct counts are those of their union.
+        let kept: HashSet<_> = leaders.iter().map(|row| &row[..size.key]).collect();
+        let mut rest = Window::new(aggregation, self.start, self.pool, |_| 0);
+        let (mut pending, mut saturated) = (Vec::new(), 0);
+        for (table, width) in aggregation.sizes.iter().map(|size| size.width()).enumerate() {
+            saturated += self.for_each_part(table, |rows| {
+                pending.clear();
+                for row in rows.chunks_exact(width).filter(|row| !kept.contains(&row[..size.key])) {
+                    pending.extend(std::iter::repeat_n(&1, size.key).chain(&row[size.key..]));
+                }
+                rest.tables[table].update_all(&pending, width, |state, other| {
+                    aggregation.combine(table, state, other, &mut saturated)
+                });
+            });
+        }
+        self.counters.add(Count::Saturated, saturated);
+        let mut rest = self.with(rest);
+        rest.summarise_sides();
+        let mut remainder = Vec::new();
+        rest.for_each_part(0, |rows| remainder.extend_from_slice(rows));
+        Rows::Top { remainder, folded: (count - leaders.len()) as u64, leaders: leaders.concat() }
+    }
+}

@@ -1,0 +1,39 @@
+//! The largest rows seen so far.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+#[derive(Default)]
+pub(super) struct Leaders {
+    most: usize,
+    /// The weakest on top: the lowest rank and, of equals, the highest key.
+    heap: BinaryHeap<(Reverse<u64>, Vec<u64>)>,
+}
+
+impl Leaders {
+    pub(super) fn new(most: usize) -> Self {
+        Self { most, heap: BinaryHeap::new() }
+    }
+
+    #[inline(always)]
+    pub(super) fn offer(&mut self, rank: u64, row: &[u64]) {
+        if self.heap.len() < self.most {
+            self.heap.push((Reverse(rank), row.to_vec()));
+        } else if let Some(mut weakest) = self.heap.peek_mut()
+            && (Reverse(rank), row) < (weakest.0, &weakest.1[..])
+        {
+            weakest.0 = Reverse(rank);
+            weakest.1.copy_from_slice(row);
+        }
+    }
+
+    pub(super) fn absorb(&mut self, other: Self) {
+        self.most = self.most.max(other.most);
+        other.heap.into_iter().for_each(|(Reverse(rank), row)| self.offer(rank, &row));
+    }
+
+    /// Largest first.
+    pub(super) fn into_rows(self) -> Vec<Vec<u64>> {
+        self.heap.into_sorted_vec().into_iter().map(|(_, row)| row).collect()
+    }
+}

@@ -1,0 +1,161 @@
+//! The options records that tell a collector what our rows mean, and what we lost.
+
+use std::sync::Arc;
+
+use flowfold_config::{Distribution, Rule};
+use flowfold_wire::{ElementId, Field, Layout, Records, Stream, ie};
+
+use super::encode::{put_number, put_octets};
+use super::own::OwnElements;
+use super::selection;
+use crate::Program;
+use crate::program::predecessors;
+use crate::rule::is_imposed;
+
+/// A field with its value.
+type Entry = (Field, Vec<u8>);
+
+fn number(field: Field, number: u64) -> Entry {
+    let mut bytes = Vec::new();
+    put_number(&mut bytes, number, field.length);
+    (field, bytes)
+}
+
+fn iana(element: ElementId, value: u64) -> Entry {
+    number(Field::of(element), value)
+}
+
+fn text(field: Field, text: &str) -> Entry {
+    let mut bytes = Vec::new();
+    put_octets(&mut bytes, text.as_bytes(), field.length);
+    (field, bytes)
+}
+
+/// The scope for "the template that these options come with". The output fills in its id.
+fn this_template() -> Entry {
+    iana(ie::templateId, 0)
+}
+
+/// Options records of one form, whose first `scope` fields are the scope; `None` if there are none.
+fn options(stream: &Arc<Stream>, scope: u16, records: impl IntoIterator<Item = Vec<Entry>>) -> Option<Records> {
+    let records: Vec<_> = records.into_iter().collect();
+    let fields = records.first()?.iter().map(|(field, _)| field.clone()).collect();
+    let layout = Layout { stream: stream.clone(), fields, scope: Some(scope), ..Layout::default() };
+    let bytes = records.iter().flatten().flat_map(|(_, bytes)| bytes).copied().collect();
+    Some(Records { count: records.len(), bytes, ..Records::new(Arc::new(layout)) })
+}
+
+/// RFC 5610 records for those of `fields` that IANA does not define.
+pub(super) fn types<'a>(stream: &Arc<Stream>, fields: impl IntoIterator<Item = &'a Field>) -> Option<Records> {
+    let is_named = |field: &&Field| field.name != field.element.to_string();
+    let private = fields.into_iter().filter(|field| !matches!(field.element.enterprise, 0 | ElementId::REVERSE));
+    let record = |field: &Field| {
+        vec![
+            iana(ie::informationElementId, field.element.id.into()),
+            iana(ie::privateEnterpriseNumber, field.element.enterprise.into()),
+            iana(ie::informationElementDataType, field.data_type.code().into()),
+            iana(ie::informationElementSemantics, field.semantics.code().into()),
+            iana(ie::informationElementUnits, 0),
+            iana(ie::informationElementRangeBegin, 0),
+            iana(ie::informationElementRangeEnd, 0),
+            text(Field::of(ie::informationElementName), &field.name),
+            text(Field::of(ie::informationElementDescription), ""),
+        ]
+    };
+    options(stream, 2, private.filter(is_named).map(record))
+}
+
+/// What holds for all templates of a rule: its name, its distribution, and which flows it stands for.
+pub(super) fn of_rule(stream: &Arc<Stream>, rule: &Rule, rules: &[Rule], own: OwnElements) -> Vec<Records> {
+    let name =
+        vec![iana(ie::observationDomainId, rule.domain.into()), text(Field::of(ie::observationDomainName), &rule.name)];
+    let mut all = vec![options(stream, 1, [name])];
+    if is_imposed(&rule.interval) {
+        let method = match rule.distribution {
+            Distribution::Start => 1,
+            Distribution::End => 2,
+            Distribution::Mid => 3,
+            Distribution::Uniform => 4,
+            Distribution::Proportional => 5,
+            Distribution::Simulated(_) => 6,
+            Distribution::Direct => 7,
+        };
+        all.push(options(stream, 1, [vec![this_template(), iana(ie::valueDistributionMethod, method)]]));
+    }
+    // A rule's selection goes by the number of its observation domain.
+    let properties = |rule: &Rule| {
+        let mut entries = vec![iana(ie::commonPropertiesId, rule.domain.into())];
+        entries.extend(rule.conditions.iter().flat_map(selection::common_fields));
+        entries.push(text(own.selection(), &selection::describe(&rule.conditions)));
+        options(stream, 1, [entries])
+    };
+    if !rule.conditions.is_empty() {
+        all.push(properties(rule));
+        all.push(options(stream, 1, [vec![this_template(), iana(ie::commonPropertiesId, rule.domain.into())]]));
+    }
+    all.extend(predecessors(rule, rules).map(properties));
+    let excluded =
+        predecessors(rule, rules).map(|before| vec![this_template(), number(own.excluded(), before.domain.into())]);
+    all.push(options(stream, 1, excluded));
+    all.into_iter().flatten().collect()
+}
+
+/// `keys` has a bit for each field that is a flow key, the lowest for the first field.
+pub(super) fn flow_keys(stream: &Arc<Stream>, keys: u64) -> Option<Records> {
+    options(stream, 1, (keys != 0).then(|| vec![this_template(), iana(ie::flowKeyIndicator, keys)]))
+}
+
+/// RFC 6235 records for addresses that went through Crypto-PAn.
+pub(super) fn anonymized(stream: &Arc<Stream>, elements: &[ElementId]) -> Option<Records> {
+    const STABLE: u64 = 3;
+    const STRUCTURED_PERMUTATION: u64 = 6;
+    let has_private = elements.iter().any(|element| element.enterprise != 0);
+    let record = |element: &ElementId| {
+        let mut entries = vec![this_template(), iana(ie::informationElementId, element.id.into())];
+        entries.extend(has_private.then(|| iana(ie::privateEnterpriseNumber, element.enterprise.into())));
+        entries
+            .extend([iana(ie::anonymizationFlags, STABLE), iana(ie::anonymizationTechnique, STRUCTURED_PERMUTATION)]);
+        entries
+    };
+    options(stream, 2 + u16::from(has_private), elements.iter().map(record))
+}
+
+/// The running totals of what a mediator has lost, for RFC 7119's reliability statistics.
+pub struct Losses {
+    layout: Option<Arc<Layout>>,
+    own: OwnElements,
+    totals: [u64; 3],
+    /// When something was first lost, and last.
+    times: Option<[u64; 2]>,
+}
+
+impl Losses {
+    pub fn new(program: &Program) -> Self {
+        Self { layout: None, own: program.own, totals: [0; 3], times: None }
+    }
+
+    /// The record to export, if the totals of flow records, messages and data sets have changed.
+    pub fn update(&mut self, totals: [u64; 3], now: u64) -> Option<Records> {
+        if std::mem::replace(&mut self.totals, totals) == totals {
+            return None;
+        }
+        let [first, last] = *self.times.insert([self.times.map_or(now, |[first, _]| first), now]);
+        let entries = vec![
+            iana(ie::observationDomainId, 0),
+            iana(ie::intermediateProcessId, std::process::id().into()),
+            iana(ie::ignoredDataRecordTotalCount, totals[0]),
+            number(self.own.lost_messages(), totals[1]),
+            number(self.own.lost_sets(), totals[2]),
+            iana(ie::observationTimeMilliseconds, first),
+            iana(ie::observationTimeMilliseconds, last),
+        ];
+        let layout = self.layout.get_or_insert_with(|| {
+            let stream = Arc::default();
+            let fields: Vec<_> = entries.iter().map(|(field, _)| field.clone()).collect();
+            let options = types(&stream, &fields).into_iter().collect();
+            Arc::new(Layout { stream, fields, scope: Some(2), options, ..Layout::default() })
+        });
+        let bytes = entries.into_iter().flat_map(|(_, bytes)| bytes).collect();
+        Some(Records { count: 1, bytes, ..Records::new(layout.clone()) })
+    }
+}

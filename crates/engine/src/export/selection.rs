@@ -1,0 +1,85 @@
+//! A rule's `match`, described for a collector.
+
+use std::net::IpAddr;
+
+use flowfold_config::{Condition, Pattern, Source};
+use flowfold_wire::{ElementId, Field, ie};
+
+use super::encode::{put_address, put_number, put_octets};
+
+/// An address element, with those of its prefix and that prefix's length.
+const PREFIXES: [[ElementId; 3]; 4] = [
+    [ie::sourceIPv4Address, ie::sourceIPv4Prefix, ie::sourceIPv4PrefixLength],
+    [ie::destinationIPv4Address, ie::destinationIPv4Prefix, ie::destinationIPv4PrefixLength],
+    [ie::sourceIPv6Address, ie::sourceIPv6Prefix, ie::sourceIPv6PrefixLength],
+    [ie::destinationIPv6Address, ie::destinationIPv6Prefix, ie::destinationIPv6PrefixLength],
+];
+
+/// The fields that all selected flows have in common (RFC 5473): none, unless the condition is one value or one prefix.
+pub(super) fn common_fields(condition: &Condition) -> Vec<(Field, Vec<u8>)> {
+    let ([pattern], []) = (&condition.any_of[..], &condition.none_of[..]) else { return Vec::new() };
+    let mut bytes = Vec::new();
+    match (&condition.source, pattern) {
+        (Source::Element(field), Pattern::Unsigned(range)) if range.start() == range.end() => {
+            put_number(&mut bytes, *range.start(), field.length);
+            vec![(field.clone(), bytes)]
+        }
+        (Source::Element(field), Pattern::Bytes(value)) => {
+            put_octets(&mut bytes, value, field.length);
+            vec![(field.clone(), bytes)]
+        }
+        (source, Pattern::Prefix(prefix)) => {
+            let element = match (source, prefix.network()) {
+                (Source::Element(field), _) => field.element,
+                (&Source::Address { v4: element, .. }, IpAddr::V4(_)) | (&Source::Address { v6: element, .. }, _) => {
+                    element
+                }
+                _ => return Vec::new(),
+            };
+            put_address(&mut bytes, prefix.network());
+            let elements = PREFIXES.iter().find(|[address, ..]| *address == element);
+            elements.map_or(Vec::new(), |&[_, network, length]| {
+                vec![(Field::of(network), bytes), (Field::of(length), vec![prefix.prefix_len()])]
+            })
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// All conditions as text, cut short if it would not fit a datagram.
+pub(super) fn describe(conditions: &[Condition]) -> String {
+    const LONGEST: usize = 512;
+    let mut text = conditions.iter().map(describe_condition).collect::<Vec<_>>().join("; ");
+    if text.len() > LONGEST {
+        text.truncate(text.floor_char_boundary(LONGEST - 3));
+        text += "...";
+    }
+    if text.is_empty() { "any".to_owned() } else { text }
+}
+
+fn describe_condition(condition: &Condition) -> String {
+    let name = match &condition.source {
+        Source::Element(field) => field.name.clone(),
+        Source::Address { v4, .. } => Field::of(*v4).name.replace("IPv4", "IP"),
+        Source::OctetsPerPacket => "octetsPerPacket".to_owned(),
+    };
+    let wanted = condition.any_of.iter().map(describe_pattern);
+    let unwanted = condition.none_of.iter().map(|pattern| format!("not {}", describe_pattern(pattern)));
+    let patterns = wanted.chain(unwanted).collect::<Vec<_>>().join(", ");
+    format!("{name}: {}", if patterns.is_empty() { "any" } else { &patterns })
+}
+
+fn describe_pattern(pattern: &Pattern) -> String {
+    fn range<T: PartialEq + std::fmt::Debug>(range: &std::ops::RangeInclusive<T>) -> String {
+        let (first, last) = (range.start(), range.end());
+        if first == last { format!("{first:?}") } else { format!("{first:?}-{last:?}") }
+    }
+    match pattern {
+        Pattern::Unsigned(numbers) => range(numbers),
+        Pattern::Signed(numbers) => range(numbers),
+        Pattern::Float(numbers) => range(numbers),
+        Pattern::Flags { mask, value } => format!("{value:#x}/{mask:#x}"),
+        Pattern::Prefix(prefix) => prefix.to_string(),
+        Pattern::Bytes(bytes) => format!("\"{}\"", bytes.escape_ascii()),
+    }
+}

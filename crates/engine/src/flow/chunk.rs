@@ -1,0 +1,126 @@
+//! Some consecutive records of a data set, read a field at a time.
+
+use flowfold_wire::{VARIABLE, read_unsigned, split_field};
+
+use super::batch::BATCH;
+use crate::decode::Shape;
+
+/// For records of variable length: where each run starts, and where the value after it does.
+#[derive(Default)]
+pub(crate) struct Offsets {
+    runs: Vec<[u32; BATCH]>,
+    values: Vec<[u32; BATCH]>,
+}
+
+pub(crate) struct Chunk<'a> {
+    shape: &'a Shape,
+    pub(crate) bytes: &'a [u8],
+    pub(crate) len: usize,
+    /// `None` if records have a fixed length.
+    offsets: Option<&'a Offsets>,
+}
+
+impl<'a> Chunk<'a> {
+    /// Takes up to `most` whole records off the front of `rest`.
+    #[inline(always)]
+    pub(crate) fn take<'s: 'a>(shape: &'a Shape, rest: &mut &'s [u8], most: usize, offsets: &'a mut Offsets) -> Self {
+        let all = *rest;
+        let (len, size, offsets) = if shape.is_fixed() {
+            let len = (all.len() as u32 / shape.shortest as u32) as usize;
+            (len.min(most), len.min(most) * shape.shortest, None)
+        } else {
+            let (len, size) = offsets.find(shape, all, most);
+            (len, size, Some(&*offsets))
+        };
+        *rest = &all[size..];
+        Self { shape, bytes: &all[..size], len, offsets }
+    }
+
+    /// Where a record starts in `bytes`.
+    #[inline]
+    pub(crate) fn start(&self, record: usize) -> usize {
+        self.offsets.map_or(record * self.shape.shortest, |offsets| offsets.runs[0][record] as usize)
+    }
+
+    #[inline(always)]
+    pub(crate) fn cell(&self, field: usize, record: usize) -> &'a [u8] {
+        let place = self.shape.places[field];
+        let (start, end) = match (self.offsets, place.length) {
+            (None, length) => {
+                let start = record * self.shape.shortest + place.offset;
+                (start, start + length.unwrap_or(0))
+            }
+            (Some(offsets), Some(length)) => {
+                let start = offsets.runs[place.run][record] as usize + place.offset;
+                (start, start + length)
+            }
+            (Some(offsets), None) => {
+                (offsets.values[place.run][record] as usize, offsets.runs[place.run + 1][record] as usize)
+            }
+        };
+        &self.bytes[start..end]
+    }
+
+    #[inline]
+    pub(crate) fn length(&self, field: usize) -> Option<usize> {
+        self.shape.places[field].length
+    }
+
+    /// A field of every record as a number; of a wider field, the last 8 octets, and of an empty one, zero.
+    #[inline(always)]
+    pub(crate) fn numbers(&self, field: usize, out: &mut [u64]) {
+        match self.length(field) {
+            Some(8) => self.gather::<8>(field, 0, out),
+            Some(4) => self.gather::<4>(field, 0, out),
+            Some(2) => self.gather::<2>(field, 0, out),
+            Some(1) => self.gather::<1>(field, 0, out),
+            _ => out.iter_mut().enumerate().for_each(|(record, out)| *out = read_unsigned(self.cell(field, record))),
+        }
+    }
+
+    /// `N` octets of a fixed-length field, from its octet `skip` on.
+    #[inline(always)]
+    pub(crate) fn gather<const N: usize>(&self, field: usize, skip: usize, out: &mut [u64]) {
+        let place = self.shape.places[field];
+        let offset = place.offset + skip;
+        let number = |at: usize| read_unsigned(&self.bytes[at..at + N]);
+        match self.offsets {
+            None => {
+                let stride = self.shape.shortest;
+                out.iter_mut().enumerate().for_each(|(record, out)| *out = number(record * stride + offset));
+            }
+            Some(offsets) => {
+                out.iter_mut()
+                    .zip(&offsets.runs[place.run])
+                    .for_each(|(out, &run)| *out = number(run as usize + offset));
+            }
+        }
+    }
+}
+
+impl Offsets {
+    /// Returns how many records there are, and their size together.
+    fn find(&mut self, shape: &Shape, bytes: &[u8], most: usize) -> (usize, usize) {
+        let count = shape.runs.len();
+        if self.runs.len() < count {
+            self.runs.resize(count, [0; BATCH]);
+            self.values.resize(count, [0; BATCH]);
+        }
+        let mut size = 0;
+        for record in 0..most {
+            let mut rest = &bytes[size..];
+            for (run, &length) in shape.runs.iter().enumerate() {
+                self.runs[run][record] = (bytes.len() - rest.len()) as u32;
+                let value = match rest.split_off(..length) {
+                    Some(_) if run + 1 == count => break,
+                    Some(_) => split_field(&mut rest, VARIABLE),
+                    None => None,
+                };
+                let Some(value) = value else { return (record, size) };
+                self.values[run][record] = (bytes.len() - rest.len() - value.len()) as u32;
+            }
+            size = bytes.len() - rest.len();
+        }
+        (most, size)
+    }
+}

@@ -1,0 +1,66 @@
+//! Which field of a record stands for an element, in each direction of a biflow (RFC 5103).
+
+use flowfold_wire::{Element, ElementId, Semantics, ie};
+
+use super::batch::is_counter;
+use crate::decode::Shape;
+
+/// Elements that change places when the direction turns.
+const OPPOSITES: [[ElementId; 2]; 19] = [
+    [ie::sourceIPv4Address, ie::destinationIPv4Address],
+    [ie::sourceIPv6Address, ie::destinationIPv6Address],
+    [ie::sourceIPv4PrefixLength, ie::destinationIPv4PrefixLength],
+    [ie::sourceIPv6PrefixLength, ie::destinationIPv6PrefixLength],
+    [ie::sourceIPv4Prefix, ie::destinationIPv4Prefix],
+    [ie::sourceIPv6Prefix, ie::destinationIPv6Prefix],
+    [ie::sourceTransportPort, ie::destinationTransportPort],
+    [ie::udpSourcePort, ie::udpDestinationPort],
+    [ie::tcpSourcePort, ie::tcpDestinationPort],
+    [ie::sourceMacAddress, ie::destinationMacAddress],
+    [ie::bgpSourceAsNumber, ie::bgpDestinationAsNumber],
+    [ie::bgpPrevAdjacentAsNumber, ie::bgpNextAdjacentAsNumber],
+    [ie::ingressInterface, ie::egressInterface],
+    [ie::ingressPhysicalInterface, ie::egressPhysicalInterface],
+    [ie::ingressVRFID, ie::egressVRFID],
+    [ie::srcTrafficIndex, ie::dstTrafficIndex],
+    [ie::postNATSourceIPv4Address, ie::postNATDestinationIPv4Address],
+    [ie::postNATSourceIPv6Address, ie::postNATDestinationIPv6Address],
+    [ie::postNAPTSourceTransportPort, ie::postNAPTDestinationTransportPort],
+];
+
+#[derive(Clone, Copy)]
+pub(crate) struct Direction<'a> {
+    pub(crate) shape: &'a Shape,
+    pub(crate) reverse: bool,
+}
+
+impl Direction<'_> {
+    /// `semantics` is the element's, where the registry does not know it.
+    pub(crate) fn find_as(&self, element: ElementId, semantics: Semantics) -> Option<usize> {
+        if !self.reverse {
+            return self.shape.find(element);
+        }
+        let own = (element.enterprise == 0).then(|| self.shape.find(element.reverse())).flatten();
+        let opposite = OPPOSITES.iter().find_map(|pair| Some(pair[1 - pair.iter().position(|&one| one == element)?]));
+        // What the forward direction counted or flagged did not happen twice.
+        let measured =
+            is_counter(semantics) || semantics == Semantics::Flags || element.enterprise == ElementId::REVERSE;
+        own.or_else(|| self.shape.find(opposite.unwrap_or(element)).filter(|_| !measured))
+    }
+
+    pub(crate) fn find(&self, element: ElementId) -> Option<usize> {
+        self.find_as(element, Element::by_id(element).map_or(Semantics::Default, |known| known.semantics))
+    }
+
+    pub(crate) fn find_number(&self, element: ElementId) -> Option<usize> {
+        self.find(element).filter(|&at| self.shape.places[at].length.is_none_or(|length| length <= 8))
+    }
+
+    /// The element that a field stands for in this direction, if any.
+    pub(crate) fn element_of(&self, field: usize) -> Option<ElementId> {
+        let sent = self.shape.template.fields[field].element;
+        let forward = if sent.enterprise == ElementId::REVERSE { ElementId::iana(sent.id) } else { sent };
+        let opposites = OPPOSITES.iter().filter(|pair| pair.contains(&forward)).flatten().copied();
+        std::iter::once(forward).chain(opposites).find(|&element| self.find(element) == Some(field))
+    }
+}

@@ -1,0 +1,274 @@
+//! Carries out a plan: appends a chunk of records to a batch, a column at a time.
+
+use std::net::IpAddr;
+use std::ops::Range;
+
+use flowfold_wire::read_unsigned;
+
+use super::batch::{BATCH, Batch, Column};
+use super::chunk::Chunk;
+use super::frame::Frame;
+use super::kind::{Fit, Kind, float_word};
+use super::plan::{Load, Plan, View};
+use super::scaling::Scaling;
+use crate::decode::{DataSet, Sender};
+use crate::table::STABLE;
+use crate::{Count, Counters, Directory};
+
+/// What is worked out once for each record of a chunk, if its plan needs it.
+pub(crate) struct Loader {
+    scaling: Scaling,
+    is_v6: [bool; BATCH],
+    frames: Vec<Frame>,
+}
+
+/// The records being loaded, and what they came with.
+pub(crate) struct Job<'a> {
+    pub(crate) plan: &'a Plan,
+    pub(crate) set: &'a DataSet<'a>,
+    pub(crate) chunk: &'a Chunk<'a>,
+    pub(crate) directory: &'a Directory,
+    pub(crate) counters: &'a Counters,
+    pub(crate) now: u64,
+}
+
+impl Loader {
+    pub(crate) fn new(scale_sampling: bool) -> Self {
+        Self { scaling: Scaling::new(scale_sampling), is_v6: [false; BATCH], frames: Vec::new() }
+    }
+
+    /// The batch must have room for the chunk once for each view.
+    #[inline(always)]
+    pub(crate) fn append(&mut self, job: &Job<'_>, batch: &mut Batch) {
+        self.scaling.prepare(job);
+        if job.plan.both_versions.is_some() || job.plan.frame.is_some() {
+            self.inspect(job);
+        }
+        for view in &job.plan.views {
+            let rows = batch.len..batch.len + job.chunk.len;
+            batch.len = rows.end;
+            let [start, end, octets, packets, others @ ..] = &mut batch.columns[..] else { return };
+            let (starts, ends) = (&mut start.lanes[0][rows.clone()], &mut end.lanes[0][rows.clone()]);
+            view.times.load(job.chunk, job.set.context, starts, ends);
+
+            self.load(&view.counters[0], job, view, octets, rows.clone());
+            self.load(&view.counters[1], job, view, packets, rows.clone());
+            let mut counts = [&mut octets.lanes[0][rows.clone()], &mut packets.lanes[0][rows.clone()]];
+            if view.reverse {
+                batch.any_void = true;
+                for (record, void) in batch.void[rows.clone()].iter_mut().enumerate() {
+                    *void = counts[0][record] | counts[1][record] == 0;
+                }
+            }
+            if view.counters.iter().any(|load| matches!(load, Load::Total(_))) {
+                take_increases(job, view, &mut counts);
+            }
+            counts.iter_mut().for_each(|counts| self.scaling.apply(counts, job));
+
+            for (load, column) in view.loads.iter().zip(others) {
+                match load {
+                    &Load::Standard(standard) => {
+                        let lane = [&*starts, &*ends, &*counts[0], &*counts[1]][standard];
+                        let absent = [None, None, Some(&octets.absent), Some(&packets.absent)][standard];
+                        let is_absent = |record| absent.is_some_and(|absent| absent[rows.start + record]);
+                        derive(column, rows.clone(), |record| (!is_absent(record)).then_some(lane[record]));
+                    }
+                    Load::Duration => derive(column, rows.clone(), |record| Some(ends[record] - starts[record])),
+                    Load::OctetsPerPacket => derive(column, rows.clone(), |record| {
+                        let known = counts[1][record] > 0 && !octets.absent[rows.start + record];
+                        known.then(|| float_word(counts[0][record] as f64 / counts[1][record] as f64))
+                    }),
+                    _ => self.load(load, job, view, column, rows.clone()),
+                }
+            }
+        }
+    }
+
+    fn inspect(&mut self, job: &Job<'_>) {
+        let chunk = job.chunk;
+        if let Some((field, has_ethernet)) = job.plan.frame {
+            self.frames.clear();
+            self.frames.extend((0..chunk.len).map(|record| Frame::parse(chunk.cell(field, record), has_ethernet)));
+        }
+        let Some(both) = &job.plan.both_versions else { return };
+        for (record, is_v6) in self.is_v6[..chunk.len].iter_mut().enumerate() {
+            let is_set = |fields: &[usize]| fields.iter().any(|&field| !is_zero(chunk.cell(field, record)));
+            let stated = both.version.map(|field| read_unsigned(chunk.cell(field, record)));
+            *is_v6 = match (is_set(&both.endpoints[0]), is_set(&both.endpoints[1]), stated) {
+                (v4, v6, _) if v4 != v6 => v6,
+                (_, _, Some(version @ (4 | 6))) => version == 6,
+                // A tunnel: as with a repeated element, the first counts.
+                (both_set, _, _) => both_set && both.endpoints[1][0] < both.endpoints[0][0],
+            };
+        }
+    }
+
+    #[inline(always)]
+    fn load(&self, load: &Load, job: &Job<'_>, view: &View, column: &mut Column, rows: Range<usize>) {
+        match *load {
+            Load::Field(field) => read_field(job, field, column, rows),
+            _ => self.load_other(load, job, view, column, rows),
+        }
+    }
+
+    fn load_other(&self, load: &Load, job: &Job<'_>, view: &View, column: &mut Column, rows: Range<usize>) {
+        let (chunk, context) = (job.chunk, job.set.context);
+        match *load {
+            Load::Absent | Load::Standard(_) | Load::Duration | Load::OctetsPerPacket => column.set_absent(rows),
+            Load::Constant(word) => column.lanes[0][rows].fill(word),
+            Load::Domain => column.lanes[0][rows].fill(context.header.domain.into()),
+            Load::Field(field) | Load::Total(field) => read_field(job, field, column, rows),
+            Load::Counter(field) => {
+                read_field(job, field, column, rows.clone());
+                self.scaling.apply(&mut column.lanes[0][rows], job);
+            }
+            Load::OfVersion { field, v6 } => {
+                read_cells(
+                    job,
+                    column,
+                    rows,
+                    |record| if self.is_v6[record] == v6 { chunk.cell(field, record) } else { &[] },
+                );
+            }
+            Load::Either { fields, endpoint } => read_cells(job, column, rows, |record| {
+                let [v4, v6] = fields.map(|field| chunk.cell(field, record));
+                let flow_is_v6 = job.plan.both_versions.is_some() && self.is_v6[record];
+                if if endpoint || is_zero(v4) == is_zero(v6) { flow_is_v6 } else { is_zero(v4) } { v6 } else { v4 }
+            }),
+            Load::AsFloat(field) => {
+                derive(column, rows, |record| Some(float_word(read_unsigned(chunk.cell(field, record)) as f64)));
+            }
+            Load::FrameAddress(side) => put_addresses(column, rows, |record| self.frames[record].addresses[side]),
+            Load::Exporter => put_addresses(column, rows, |_| context.origin.address()),
+            Load::FrameNumber(index) => derive(column, rows, |record| self.frames[record].number(index)),
+            Load::FrameOctets(size) => derive(column, rows, |record| {
+                let frame_size = || size.map(|field| read_unsigned(chunk.cell(field, record)));
+                self.frames[record].number(Frame::IP_LENGTH).or_else(frame_size)
+            }),
+            Load::Identity => {
+                let seeds = identity_seeds(job, view);
+                for (record, row) in rows.enumerate() {
+                    [column.lanes[0][row], column.lanes[1][row]] = identity(seeds, chunk, &view.identity, record);
+                }
+            }
+            Load::Point(ref fields) => {
+                let stream = if let Sender::Stream(id) = context.origin.sender() { id } else { 0 };
+                let seeds = exporter_seeds(job, stream << 32);
+                derive(column, rows, |record| Some(identity(seeds, chunk, fields, record)[0]));
+            }
+        }
+    }
+}
+
+fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().fold(0, |any, byte| any | byte) == 0
+}
+
+#[inline(always)]
+fn read_field(job: &Job<'_>, field: usize, column: &mut Column, rows: Range<usize>) {
+    let chunk = job.chunk;
+    match (column.kind, chunk.length(field), &mut column.lanes[..]) {
+        (Kind::Unsigned { bits }, Some(length), [lane]) if 8 * length <= bits as usize => {
+            chunk.numbers(field, &mut lane[rows])
+        }
+        (Kind::V4, Some(4), [lane]) => chunk.gather::<4>(field, 0, &mut lane[rows]),
+        _ => read_wide_field(job, field, column, rows),
+    }
+}
+
+fn read_wide_field(job: &Job<'_>, field: usize, column: &mut Column, rows: Range<usize>) {
+    let chunk = job.chunk;
+    match (column.kind, chunk.length(field), &mut column.lanes[..]) {
+        (Kind::Address, Some(4), [high, low, version]) => {
+            high[rows.clone()].fill(0);
+            chunk.gather::<4>(field, 0, &mut low[rows.clone()]);
+            version[rows].fill(0);
+        }
+        (Kind::V6 | Kind::Address, Some(16), [high, low, version @ ..]) => {
+            chunk.gather::<8>(field, 0, &mut high[rows.clone()]);
+            chunk.gather::<8>(field, 8, &mut low[rows.clone()]);
+            version.iter_mut().for_each(|version| version[rows.clone()].fill(1));
+        }
+        _ => read_cells(job, column, rows, |record| chunk.cell(field, record)),
+    }
+}
+
+fn read_cells<'a>(job: &Job<'_>, column: &mut Column, rows: Range<usize>, cell: impl Fn(usize) -> &'a [u8]) {
+    let (mut cut, mut unfit) = (0, 0);
+    for (record, row) in rows.enumerate() {
+        let fit = column.set_with(row, |kind, words| kind.read(cell(record), words));
+        cut += usize::from(fit == Fit::Cut);
+        unfit += usize::from(fit == Fit::Unfit);
+    }
+    if cut + unfit > 0 {
+        let (origin, template) = (job.set.context.origin, job.set.context.template);
+        let message = format_args!("{origin}, template {template}: a text was cut to limits.text_length");
+        job.counters.warn(Count::CutText, cut, job.now, message);
+        let message = format_args!(
+            "{origin}, template {template}: a field that a rule reads does not fit its type, and counts as absent; \
+             give a vendor's element its type under `elements`"
+        );
+        job.counters.warn(Count::UnfitValues, unfit, job.now, message);
+    }
+}
+
+/// Fills a one-word column. A value too large for it is held at the largest.
+fn derive(column: &mut Column, rows: Range<usize>, word: impl Fn(usize) -> Option<u64>) {
+    let largest = u64::MAX >> (64 - column.kind.bits(0));
+    for (record, row) in rows.enumerate() {
+        match word(record) {
+            Some(word) => column.lanes[0][row] = word.min(largest),
+            None => column.set_absent(row..row + 1),
+        }
+    }
+}
+
+fn put_addresses(column: &mut Column, rows: Range<usize>, address: impl Fn(usize) -> Option<IpAddr>) {
+    for (record, row) in rows.enumerate() {
+        column.set_with(row, |kind, words| {
+            address(record).map_or(Fit::Empty, |address| kind.put_address(address, words))
+        });
+    }
+}
+
+/// A flow goes on from one file to the next, so the stream that it came by is no part of its identity.
+fn identity_seeds(job: &Job<'_>, view: &View) -> [u64; 2] {
+    exporter_seeds(job, u64::from(view.reverse) << 32)
+}
+
+fn exporter_seeds(job: &Job<'_>, salt: u64) -> [u64; 2] {
+    let mut words = [0, 0, 0, u64::from(job.set.context.header.domain) | salt];
+    if let Some(address) = job.set.context.origin.address() {
+        Kind::Address.put_address(address, &mut words);
+    }
+    STABLE.map(|mixer| mixer.words(&words))
+}
+
+fn identity(seeds: [u64; 2], chunk: &Chunk<'_>, fields: &[usize], record: usize) -> [u64; 2] {
+    let cells = fields.iter().map(|&field| chunk.cell(field, record));
+    cells.fold(seeds, |hashes, cell| [0, 1].map(|half| STABLE[half].bytes(hashes[half], cell)))
+}
+
+/// Turns running totals into what they have gained since the flow's last record.
+fn take_increases(job: &Job<'_>, view: &View, counts: &mut [&mut [u64]; 2]) {
+    let seeds = identity_seeds(job, view);
+    // With its start in its identity, a lower total is an older record of the same flow. Without, it is a new flow.
+    let has_start = view.times.start_field().is_some();
+    let is_total = [0, 1].map(|which| matches!(view.counters[which], Load::Total(_)));
+    let mut forgotten = 0;
+    let [octets, packets] = counts;
+    for (record, counts) in octets.iter_mut().zip(packets.iter_mut()).enumerate() {
+        let flow = identity(seeds, job.chunk, &view.identity, record);
+        let counts = [counts.0, counts.1];
+        let totals = [0, 1].map(|which| if is_total[which] { *counts[which] } else { 0 });
+        forgotten += job.directory.flows.totals.update(flow, job.directory.limits.tracked_flows, |counted| {
+            let goes_on = |counted: &[u64; 2]| has_start || (totals[0] >= counted[0] && totals[1] >= counted[1]);
+            let counted = counted.filter(goes_on).unwrap_or_default();
+            [0, 1].map(|which| {
+                *counts[which] -= totals[which].min(counted[which]);
+                totals[which].max(counted[which])
+            })
+        });
+    }
+    job.counters.add(Count::ForgottenFlows, forgotten);
+}

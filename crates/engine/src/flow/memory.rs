@@ -1,0 +1,98 @@
+//! What is remembered of single flows, for all shards: running totals, and who saw a flow first.
+//!
+//! These two features alone take a lock for each record, one of many so that shards seldom meet.
+
+use std::sync::Mutex;
+
+use foldhash::HashMap;
+
+use crate::lock;
+
+const STRIPES: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct FlowMemory {
+    /// Octets and packets counted so far.
+    pub(crate) totals: Recent<[u64; 2]>,
+    pub(crate) sightings: Recent<Sighting>,
+}
+
+/// The observation point that a flow is counted at, and the times that it has reported.
+#[derive(Clone, Copy)]
+pub(crate) struct Sighting {
+    pub(crate) point: u64,
+    pub(crate) start: u64,
+    pub(crate) end: u64,
+}
+
+/// A map of bounded size that forgets what has gone unused the longest.
+pub(crate) struct Recent<T> {
+    stripes: Vec<Mutex<Generations<T>>>,
+}
+
+struct Generations<T> {
+    new: HashMap<[u64; 2], T>,
+    old: HashMap<[u64; 2], T>,
+}
+
+impl<T> Default for Recent<T> {
+    fn default() -> Self {
+        let empty = |_| Mutex::new(Generations { new: HashMap::default(), old: HashMap::default() });
+        Self { stripes: (0..STRIPES).map(empty).collect() }
+    }
+}
+
+impl<T: Copy> Recent<T> {
+    /// What one entry can take, a half-empty hash table included.
+    pub(crate) const ENTRY_BYTES: usize = (size_of::<([u64; 2], T)>() + 1) * 16 / 7;
+
+    /// Replaces a flow's entry by what `update` makes of it. Returns how many others were forgotten to make room.
+    pub(crate) fn update(&self, key: [u64; 2], capacity: usize, update: impl FnOnce(Option<T>) -> T) -> usize {
+        let stripe = &mut *lock(&self.stripes[key[0] as usize % STRIPES]);
+        if let Some(entry) = stripe.new.get_mut(&key) {
+            *entry = update(Some(*entry));
+            return 0;
+        }
+        let entry = update(stripe.old.remove(&key));
+        let mut forgotten = 0;
+        if stripe.new.len() >= capacity.div_ceil(2 * STRIPES) {
+            forgotten = stripe.old.len();
+            std::mem::swap(&mut stripe.old, &mut stripe.new);
+            stripe.new.clear();
+        }
+        stripe.new.insert(key, entry);
+        forgotten
+    }
+
+    pub(crate) fn for_each(&self, mut visit: impl FnMut([u64; 2], T)) {
+        for stripe in &self.stripes {
+            let entries: Vec<_> = {
+                let stripe = lock(stripe);
+                stripe.old.iter().chain(&stripe.new).map(|(&key, &entry)| (key, entry)).collect()
+            };
+            entries.into_iter().for_each(|(key, entry)| visit(key, entry));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_is_forgotten_and_a_flow_in_use_is_not() {
+        let recent = Recent::<u64>::default();
+        let mut forgotten = 0;
+        for n in 1..=100_000 {
+            forgotten += recent.update([n, 1], 2048, |_| 0);
+            forgotten += recent.update([0, 0], 2048, |seen| seen.unwrap_or(0) + 1);
+        }
+        let mut kept = 0;
+        recent.for_each(|key, seen| {
+            kept += 1;
+            assert_eq!(seen, if key == [0, 0] { 100_000 } else { 0 });
+        });
+        assert!(kept <= 2048);
+        assert_eq!(kept + forgotten, 100_001);
+    }
+}

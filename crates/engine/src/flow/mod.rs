@@ -1,0 +1,23 @@
+//! From data sets to normalised flows in columns.
+
+mod batch;
+mod chunk;
+mod dedup;
+mod direction;
+mod frame;
+mod kind;
+mod load;
+mod memory;
+mod plan;
+mod scaling;
+mod times;
+
+pub(crate) use batch::{BATCH, Batch, Column, Columns, Content, END, Lane, START, Selection};
+pub(crate) use chunk::{Chunk, Offsets};
+pub(crate) use dedup::Deduplicator;
+pub(crate) use direction::Direction;
+pub(crate) use kind::{Fit, Kind, MOST_WORDS, float_word, signed_word};
+pub(crate) use load::{Job, Loader};
+pub(crate) use memory::FlowMemory;
+pub(crate) use plan::{COUNTERS, Plan};
+pub(crate) use times::{LAST_TIME, is_flow_time};

@@ -1,0 +1,294 @@
+//! A template, compiled: how each column of a batch is filled from its records.
+
+use std::sync::Arc;
+
+use flowfold_config::{Normalize, Source};
+use flowfold_wire::{DataType, Element, ElementId, Field, Semantics, ie};
+
+use super::batch::{Content, STANDARD, is_counter};
+use super::direction::Direction;
+use super::frame::Frame;
+use super::times::Times;
+use crate::Program;
+use crate::decode::{RateFields, Shape};
+
+/// Source and destination, by IP version.
+const ENDPOINTS: [[ElementId; 2]; 2] =
+    [[ie::sourceIPv4Address, ie::destinationIPv4Address], [ie::sourceIPv6Address, ie::destinationIPv6Address]];
+const PREFIX_LENGTHS: [[ElementId; 2]; 2] = [
+    [ie::sourceIPv4PrefixLength, ie::destinationIPv4PrefixLength],
+    [ie::sourceIPv6PrefixLength, ie::destinationIPv6PrefixLength],
+];
+
+/// For octets and for packets: the delta counter, the initiator's, the responder's, the total, and the egress one.
+pub(crate) const COUNTERS: [[ElementId; 5]; 2] = [
+    [ie::octetDeltaCount, ie::initiatorOctets, ie::responderOctets, ie::octetTotalCount, ie::postOctetDeltaCount],
+    [ie::packetDeltaCount, ie::initiatorPackets, ie::responderPackets, ie::packetTotalCount, ie::postPacketDeltaCount],
+];
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Load {
+    Absent,
+    Constant(u64),
+    Field(usize),
+    /// A copy of one of the standard columns.
+    Standard(usize),
+    /// A field that sampling scales.
+    Counter(usize),
+    /// A field that holds only in records of this IP version: IPv6 or not.
+    OfVersion {
+        field: usize,
+        v6: bool,
+    },
+    /// The IPv4 and the IPv6 field of an address. An endpoint has the flow's version; others, the one that is not zero.
+    Either {
+        fields: [usize; 2],
+        endpoint: bool,
+    },
+    /// A running total, of which only the increase counts.
+    Total(usize),
+    AsFloat(usize),
+    FrameAddress(usize),
+    FrameNumber(usize),
+    /// The packet's IP length, else this field's frame size.
+    FrameOctets(Option<usize>),
+    Exporter,
+    Domain,
+    Duration,
+    OctetsPerPacket,
+    Identity,
+    Point(Vec<usize>),
+}
+
+/// One direction of the records.
+#[derive(Debug)]
+pub(crate) struct View {
+    pub(crate) reverse: bool,
+    pub(crate) times: Times,
+    /// Octets and packets.
+    pub(crate) counters: [Load; 2],
+    /// For the columns after the standard ones.
+    pub(crate) loads: Vec<Load>,
+    /// The fields that tell one original flow from another.
+    pub(crate) identity: Vec<usize>,
+}
+
+/// For a template with addresses of both versions.
+#[derive(Debug)]
+pub(crate) struct BothVersions {
+    pub(crate) endpoints: [Vec<usize>; 2],
+    pub(crate) version: Option<usize>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) shape: Arc<Shape>,
+    pub(crate) views: Vec<View>,
+    pub(crate) rate: RateFields,
+    pub(crate) both_versions: Option<BothVersions>,
+    /// The field with a sampled packet, and whether it starts at the Ethernet header.
+    pub(crate) frame: Option<(usize, bool)>,
+    /// The field with partial aggregates, if these records are no flows.
+    pub(crate) partial: Option<usize>,
+}
+
+impl Plan {
+    pub(crate) fn new(shape: &Arc<Shape>, program: &Program, post_counters_reverse: bool) -> Self {
+        let normalize = program.normalize;
+        let sections =
+            [(ie::dataLinkFrameSection, true), (ie::layer2packetSectionData, true), (ie::ipHeaderPacketSection, false)];
+        let frame = sections.iter().find_map(|&(element, ethernet)| Some((shape.find(element)?, ethernet)));
+        let frame = frame.filter(|_| normalize.derive_counters);
+        let endpoints =
+            ENDPOINTS.map(|pair| pair.iter().filter_map(|&element| shape.find(element)).collect::<Vec<_>>());
+        let has_both = endpoints.iter().all(|fields| !fields.is_empty());
+
+        let view = |reverse| {
+            let direction = Direction { shape, reverse };
+            let planner = Planner { direction, normalize, post_counters_reverse, has_both, has_frame: frame.is_some() };
+            let times = Times::new(|element| direction.find_number(element));
+            View {
+                reverse,
+                counters: [0, 1].map(|which| planner.counter(which)),
+                loads: program.columns.contents[STANDARD.len()..].iter().map(|content| planner.load(content)).collect(),
+                identity: identity(shape, times.start_field()),
+                times,
+            }
+        };
+        let mut views = vec![view(false)];
+        if normalize.split_biflows {
+            views.extend(Some(view(true)).filter(|view| view.counters != [Load::Absent, Load::Absent]));
+        }
+        Self {
+            shape: shape.clone(),
+            views,
+            rate: RateFields::of(shape),
+            both_versions: has_both.then(|| BothVersions { endpoints, version: shape.find_number(ie::ipVersion) }),
+            frame,
+            partial: shape.find(program.own.partial().element),
+        }
+    }
+}
+
+/// A 5-tuple flow is named by a fixed list, as its records may use several templates. Others, by all that identifies.
+fn identity(shape: &Shape, start: Option<usize>) -> Vec<usize> {
+    const QUALIFIERS: [ElementId; 12] = [
+        ie::sourceTransportPort,
+        ie::destinationTransportPort,
+        ie::protocolIdentifier,
+        ie::flowId,
+        ie::flowDirection,
+        ie::ingressInterface,
+        ie::ingressVRFID,
+        ie::vlanId,
+        ie::ipClassOfService,
+        ie::icmpTypeCodeIPv4,
+        ie::icmpTypeCodeIPv6,
+        ie::observationPointId,
+    ];
+    let has_all = |elements: &[ElementId]| elements.iter().all(|&element| shape.find(element).is_some());
+    if ENDPOINTS.iter().any(|pair| has_all(pair)) && has_all(&QUALIFIERS[..2]) {
+        let elements = ENDPOINTS.as_flattened().iter().chain(&QUALIFIERS);
+        return elements.filter_map(|&element| shape.find(element)).chain(start).collect();
+    }
+    let identifies = |element: ElementId| {
+        let changes = [ie::flowEndReason, ie::forwardingStatus, ie::natEvent].contains(&element);
+        Element::by_id(element).is_some_and(|known| {
+            let names =
+                matches!(known.data_type, DataType::MacAddress | DataType::String) || known.data_type.is_address();
+            !changes && (names || known.semantics == Semantics::Identifier)
+        })
+    };
+    let fields = shape.template.fields.iter().enumerate();
+    fields.filter(|(_, field)| identifies(field.element)).map(|(at, _)| at).chain(start).collect()
+}
+
+struct Planner<'a> {
+    direction: Direction<'a>,
+    normalize: Normalize,
+    post_counters_reverse: bool,
+    has_both: bool,
+    has_frame: bool,
+}
+
+impl Planner<'_> {
+    /// `which` is 0 for octets and 1 for packets.
+    fn counter(&self, which: usize) -> Load {
+        let [delta, initiator, responder, total, post] = COUNTERS[which];
+        let (shape, reverse) = (self.direction.shape, self.direction.reverse);
+        let sent = |element, applies: bool| shape.find_number(element).filter(|_| applies).map(Load::Field);
+        let derived = || {
+            let lacks_delta = shape.find(delta).is_none();
+            sent(if reverse { responder } else { initiator }, lacks_delta)
+                .or_else(|| self.direction.find_number(total).map(Load::Total))
+                .or_else(|| sent(post, reverse == self.post_counters_reverse))
+                .or_else(|| self.packet_report(which).filter(|_| !reverse))
+        };
+        let own = self.direction.find_number(delta).map(Load::Field);
+        own.or_else(|| derived().filter(|_| self.normalize.derive_counters)).unwrap_or(Load::Absent)
+    }
+
+    /// A record that describes one packet, and counts nothing itself (RFC 5476).
+    fn packet_report(&self, which: usize) -> Option<Load> {
+        let shape = self.direction.shape;
+        let first = |elements: &[ElementId]| elements.iter().find_map(|&element| shape.find_number(element));
+        let ip_length = first(&[ie::ipTotalLength, ie::totalLengthIPv4]).map(Load::Field);
+        let frame_size = first(&[ie::dataLinkFrameSize, ie::layer2packetSectionSize]);
+        let octets =
+            ip_length.or(self.has_frame.then_some(Load::FrameOctets(frame_size))).or(frame_size.map(Load::Field))?;
+        let counts_octets = COUNTERS[0].iter().any(|&element| shape.find(element).is_some());
+        if which == 0 { Some(octets) } else { (self.has_frame || !counts_octets).then_some(Load::Constant(1)) }
+    }
+
+    fn load(&self, content: &Content) -> Load {
+        // A reverse direction stands for as many flows as its record does.
+        let sent = |element| self.direction.shape.find_number(element);
+        let load = match content {
+            Content::Source { source, instead } => {
+                // A float cannot stand in for the signed numbers that it is the sum of.
+                let is_signed = source.data_type().is_some_and(DataType::is_signed);
+                let own = instead.as_ref().filter(|own| own.data_type.is_signed() == is_signed);
+                own.and_then(|own| self.direction.shape.find(own.element))
+                    .map(Load::Field)
+                    .or_else(|| self.source(source))
+            }
+            Content::FlowCount(element) => Some(sent(*element).map_or(Load::Constant(1), Load::Field)),
+            Content::FlowFraction(own) => {
+                let one = Load::Constant(super::kind::float_word(1.0));
+                Some(sent(*own).map(Load::Field).or(sent(ie::deltaFlowCount).map(Load::AsFloat)).unwrap_or(one))
+            }
+            Content::Identity => Some(Load::Identity),
+            Content::Point => {
+                let exporter =
+                    [ie::originalExporterIPv4Address, ie::originalExporterIPv6Address, ie::exporterIPv4Address];
+                let elements =
+                    exporter.into_iter().chain([ie::exporterIPv6Address, ie::observationPointId, ie::flowDirection]);
+                Some(Load::Point(elements.filter_map(|element| self.direction.shape.find(element)).collect()))
+            }
+        };
+        load.unwrap_or(Load::Absent)
+    }
+
+    fn source(&self, source: &Source) -> Option<Load> {
+        match source {
+            Source::OctetsPerPacket => Some(Load::OctetsPerPacket),
+            Source::Element(field) => match STANDARD.iter().position(|&element| element == field.element) {
+                Some(column) => Some(Load::Standard(column)),
+                None => self.element(field),
+            },
+            &Source::Address { v4, v6 } => match [v4, v6].map(|element| self.find(element, Semantics::Default)) {
+                [Some(first), Some(second)] => {
+                    Some(Load::Either { fields: [first, second], endpoint: ENDPOINTS[0].contains(&v4) })
+                }
+                [Some(field), None] => Some(self.versioned(v4, field)),
+                [None, Some(field)] => Some(self.versioned(v6, field)),
+                [None, None] => self.supplied(v4),
+            },
+        }
+    }
+
+    fn element(&self, field: &Field) -> Option<Load> {
+        let Some(at) = self.find(field.element, field.semantics) else { return self.supplied(field.element) };
+        let iana =
+            matches!(field.element.enterprise, 0 | ElementId::REVERSE).then(|| ElementId::iana(field.element.id));
+        let counts_traffic =
+            iana.and_then(Element::by_id).is_some_and(|known| matches!(known.units, "octets" | "packets" | "frames"));
+        let scales = counts_traffic && is_counter(field.semantics) && field.data_type.is_unsigned();
+        Some(if scales { Load::Counter(at) } else { self.versioned(field.element, at) })
+    }
+
+    /// A mediator before us says who really exported the flow (RFC 7119).
+    fn find(&self, element: ElementId, semantics: Semantics) -> Option<usize> {
+        let original = match element {
+            ie::exporterIPv4Address => Some(ie::originalExporterIPv4Address),
+            ie::exporterIPv6Address => Some(ie::originalExporterIPv6Address),
+            ie::observationDomainId => Some(ie::originalObservationDomainId),
+            _ => None,
+        };
+        original
+            .and_then(|original| self.direction.shape.find(original))
+            .or_else(|| self.direction.find_as(element, semantics))
+    }
+
+    fn versioned(&self, element: ElementId, field: usize) -> Load {
+        let version =
+            (0..2).find(|&version| ENDPOINTS[version].contains(&element) || PREFIX_LENGTHS[version].contains(&element));
+        version
+            .filter(|_| self.has_both)
+            .map_or(Load::Field(field), |version| Load::OfVersion { field, v6: version == 1 })
+    }
+
+    /// What stands in for an element that the record lacks.
+    fn supplied(&self, element: ElementId) -> Option<Load> {
+        match element {
+            ie::exporterIPv4Address | ie::exporterIPv6Address => Some(Load::Exporter),
+            ie::observationDomainId => Some(Load::Domain),
+            ie::flowDurationMilliseconds => Some(Load::Duration),
+            _ if !self.has_frame || self.direction.reverse => None,
+            _ => {
+                let side = ENDPOINTS.iter().find_map(|pair| pair.iter().position(|&one| one == element));
+                side.map(Load::FrameAddress).or_else(|| Frame::index_of(element).map(Load::FrameNumber))
+            }
+        }
+    }
+}

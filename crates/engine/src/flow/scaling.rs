@@ -1,0 +1,77 @@
+//! Multiplies counters by the sampling rate of each record (RFC 7015, 6.3).
+
+use flowfold_wire::read_unsigned;
+
+use super::batch::BATCH;
+use super::load::Job;
+use crate::Count;
+use crate::decode::Rate;
+
+pub(super) struct Scaling {
+    enabled: bool,
+    /// The rate of the whole chunk, if it has just one.
+    uniform: Option<Rate>,
+    each: Box<[Rate; BATCH]>,
+}
+
+impl Scaling {
+    pub(super) fn new(enabled: bool) -> Self {
+        Self { enabled, uniform: Some(Rate::UNSAMPLED), each: Box::new([Rate::UNSAMPLED; BATCH]) }
+    }
+
+    /// Settles the rates of a chunk's records.
+    #[inline(always)]
+    pub(super) fn prepare(&mut self, job: &Job<'_>) {
+        if !self.enabled {
+            return;
+        }
+        let (by_sampler, by_interface) = job.set.rates.depends_on();
+        let fields = &job.plan.rate;
+        let (sampler, interface) = (fields.sampler.filter(|_| by_sampler), fields.interface.filter(|_| by_interface));
+        if let Some(forced) = job.set.context.device.sampling_rate {
+            self.uniform = Some(Rate::one_in(forced.into()).unwrap_or(Rate::UNSAMPLED));
+        } else if fields.states_rate() || sampler.is_some() || interface.is_some() {
+            self.prepare_each(job, [sampler, interface]);
+        } else {
+            let rate = job.set.rate(None, None);
+            job.counters.add(Count::NoSamplingRate, if rate.is_none() { job.chunk.len } else { 0 });
+            self.uniform = Some(rate.unwrap_or(Rate::UNSAMPLED));
+        }
+    }
+
+    fn prepare_each(&mut self, job: &Job<'_>, selectors: [Option<usize>; 2]) {
+        let (chunk, fields) = (job.chunk, &job.plan.rate);
+        let states_rate = fields.states_rate();
+        let mut last = None;
+        let mut unknown = 0;
+        for (record, out) in self.each[..chunk.len].iter_mut().enumerate() {
+            let stated = states_rate.then(|| fields.rate(|field| chunk.cell(field, record))).flatten();
+            let rate = stated.or_else(|| {
+                let ids = selectors.map(|field| Some(read_unsigned(chunk.cell(field?, record))));
+                let cached = last.filter(|&(same, _)| same == ids);
+                last.insert(cached.unwrap_or_else(|| (ids, job.set.rate(ids[0], ids[1])))).1
+            });
+            unknown += usize::from(rate.is_none());
+            *out = rate.unwrap_or(Rate::UNSAMPLED);
+        }
+        job.counters.add(Count::NoSamplingRate, unknown);
+        self.uniform = None;
+    }
+
+    #[inline(always)]
+    pub(super) fn apply(&self, counts: &mut [u64], job: &Job<'_>) {
+        if self.uniform != Some(Rate::UNSAMPLED) {
+            self.scale(counts, job);
+        }
+    }
+
+    fn scale(&self, counts: &mut [u64], job: &Job<'_>) {
+        let mut saturated = 0;
+        for (count, each) in counts.iter_mut().zip(self.each.iter()) {
+            let scaled = self.uniform.unwrap_or(*each).scale(*count);
+            saturated += usize::from(scaled.is_none());
+            *count = scaled.unwrap_or(u64::MAX);
+        }
+        job.counters.add(Count::Saturated, saturated);
+    }
+}

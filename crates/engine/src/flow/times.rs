@@ -1,0 +1,164 @@
+//! A flow's start and end, from whichever times its record has.
+
+use flowfold_wire::{ElementId, ie, ntp_to_millis};
+
+use super::batch::BATCH;
+use super::chunk::Chunk;
+use crate::decode::Context;
+
+/// A time after this (late in the year 9998) is no time.
+pub(crate) const LAST_TIME: u64 = 253_370_000_000_000;
+const UNKNOWN: u64 = u64::MAX;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Form {
+    Millis,
+    Ntp,
+    Seconds,
+    MicrosBeforeExport,
+    Uptime,
+}
+
+/// Start and end elements, best first.
+const FORMS: [([ElementId; 2], Form); 6] = [
+    ([ie::flowStartMilliseconds, ie::flowEndMilliseconds], Form::Millis),
+    ([ie::flowStartMicroseconds, ie::flowEndMicroseconds], Form::Ntp),
+    ([ie::flowStartNanoseconds, ie::flowEndNanoseconds], Form::Ntp),
+    ([ie::flowStartSeconds, ie::flowEndSeconds], Form::Seconds),
+    ([ie::flowStartDeltaMicroseconds, ie::flowEndDeltaMicroseconds], Form::MicrosBeforeExport),
+    ([ie::flowStartSysUpTime, ie::flowEndSysUpTime], Form::Uptime),
+];
+const OBSERVED: [(ElementId, Form); 4] = [
+    (ie::observationTimeMilliseconds, Form::Millis),
+    (ie::observationTimeMicroseconds, Form::Ntp),
+    (ie::observationTimeNanoseconds, Form::Ntp),
+    (ie::observationTimeSeconds, Form::Seconds),
+];
+
+pub(crate) fn is_flow_time(element: ElementId) -> bool {
+    FORMS.iter().any(|(elements, _)| elements.contains(&element))
+}
+
+#[derive(Debug)]
+pub(crate) struct Times {
+    start: Option<(usize, Form)>,
+    end: Option<(usize, Form)>,
+    observed: Option<(usize, Form)>,
+    /// The field, and its units in a millisecond.
+    duration: Option<(usize, u64)>,
+    boot: Option<usize>,
+}
+
+impl Times {
+    pub(crate) fn new(find: impl Fn(ElementId) -> Option<usize>) -> Self {
+        let best = |side: usize| FORMS.iter().find_map(|&(elements, form)| Some((find(elements[side])?, form)));
+        let durations = [(ie::flowDurationMilliseconds, 1), (ie::flowDurationMicroseconds, 1000)];
+        Self {
+            start: best(0),
+            end: best(1),
+            observed: OBSERVED.iter().find_map(|&(element, form)| Some((find(element)?, form))),
+            duration: durations.iter().find_map(|&(element, units)| Some((find(element)?, units))),
+            boot: find(ie::systemInitTimeMilliseconds),
+        }
+    }
+
+    pub(crate) fn start_field(&self) -> Option<usize> {
+        self.start.map(|(field, _)| field)
+    }
+
+    /// Afterwards, `start <= end <= LAST_TIME` in every row.
+    #[inline(always)]
+    pub(crate) fn load(&self, chunk: &Chunk<'_>, context: &Context, starts: &mut [u64], ends: &mut [u64]) {
+        self.resolve(self.start, chunk, context, starts);
+        self.resolve(self.end, chunk, context, ends);
+        let is_odd = |(&start, &end): (&u64, &u64)| (start > end) | (end > LAST_TIME);
+        if starts.iter().zip(&*ends).fold(false, |any, times| any | is_odd(times)) {
+            self.mend(chunk, context, starts, ends);
+        }
+        if context.device.arrival_time {
+            let arrival = context.arrival.min(LAST_TIME);
+            for (start, end) in starts.iter_mut().zip(ends) {
+                (*start, *end) = (arrival.saturating_sub(*end - *start), arrival);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn resolve(&self, time: Option<(usize, Form)>, chunk: &Chunk<'_>, context: &Context, out: &mut [u64]) {
+        let Some((field, form)) = time else { return out.fill(UNKNOWN) };
+        chunk.numbers(field, out);
+        if form != Form::Millis || chunk.length(field).is_none() {
+            self.convert(field, form, chunk, context, out);
+        }
+    }
+
+    fn convert(&self, field: usize, form: Form, chunk: &Chunk<'_>, context: &Context, times: &mut [u64]) {
+        let export = context.header.export_time;
+        match (form, context.header.uptime) {
+            (Form::Millis, _) => {}
+            (Form::Ntp, _) => times.iter_mut().for_each(|time| *time = ntp_to_millis(*time)),
+            (Form::Seconds, _) => times.iter_mut().for_each(|time| *time = time.saturating_mul(1000)),
+            (Form::MicrosBeforeExport, _) => {
+                times.iter_mut().for_each(|time| *time = (export * 1000).saturating_sub(*time) / 1000);
+            }
+            // A signed 32-bit difference survives the uptime wrapping.
+            (Form::Uptime, Some(now)) => times.iter_mut().for_each(|time| {
+                *time = export.saturating_add_signed(((*time as u32).wrapping_sub(now) as i32).into());
+            }),
+            (Form::Uptime, None) => {
+                let mut boots = [0; BATCH];
+                if let Some(boot) = self.boot {
+                    chunk.numbers(boot, &mut boots[..times.len()]);
+                }
+                for (time, boot) in times.iter_mut().zip(boots) {
+                    let boot = Some(boot).filter(|&boot| boot != 0).or(context.boot_time);
+                    *time = boot.map_or(UNKNOWN, |boot| unwrap_uptime(boot.saturating_add(*time), export));
+                }
+            }
+        }
+        if chunk.length(field).is_none() {
+            let empty = times.iter_mut().enumerate().filter(|(record, _)| chunk.cell(field, *record).is_empty());
+            empty.for_each(|(_, time)| *time = UNKNOWN);
+        }
+    }
+
+    fn mend(&self, chunk: &Chunk<'_>, context: &Context, starts: &mut [u64], ends: &mut [u64]) {
+        let (mut observed, mut durations) = ([0; BATCH], [0; BATCH]);
+        self.resolve(self.observed, chunk, context, &mut observed[..starts.len()]);
+        if let Some((field, units)) = self.duration {
+            chunk.numbers(field, &mut durations[..starts.len()]);
+            durations[..starts.len()].iter_mut().for_each(|duration| *duration /= units);
+        }
+        let known = |time: u64| (time <= LAST_TIME).then_some(time);
+        for (record, (start, end)) in starts.iter_mut().zip(ends).enumerate() {
+            let duration = durations[record];
+            (*start, *end) = match (known(*start), known(*end)) {
+                // An end of zero is one that the device has not filled in.
+                (Some(start), None) | (Some(start @ 1..), Some(0)) => {
+                    (start, start.saturating_add(duration).min(LAST_TIME))
+                }
+                (Some(start), Some(end)) => (start.min(end), end),
+                (None, Some(end)) => (end.saturating_sub(duration), end),
+                (None, None) => [known(observed[record]).unwrap_or(context.header.export_time); 2].into(),
+            };
+        }
+    }
+}
+
+/// Uptimes wrap after 49.7 days. Adds as many wraps as bring the time nearest to the export.
+fn unwrap_uptime(time: u64, export: u64) -> u64 {
+    time.saturating_add((export.saturating_sub(time) + (1 << 31)) >> 32 << 32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn uptimes_of_a_device_up_for_months_land_near_the_export() {
+        let (boot, wraps) = (1_700_000_000_000, 3 << 32);
+        assert_eq!(unwrap_uptime(boot + 500, boot + wraps + 900), boot + wraps + 500);
+        assert_eq!(unwrap_uptime(boot + u64::from(u32::MAX), boot + wraps + 900), boot + wraps - 1);
+        assert_eq!(unwrap_uptime(boot + 500, boot), boot + 500);
+    }
+}

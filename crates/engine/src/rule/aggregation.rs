@@ -1,0 +1,206 @@
+//! The form of a rule's rows: all that is needed to combine and finish them, apart from where flows come from.
+
+use std::fmt::Write as _;
+use std::sync::Arc;
+
+use flowfold_config::{CalendarUnit, Fold, Interval, KeyOutput, Rule, Source, Value};
+use flowfold_wire::{Field, Stream, ie};
+
+use super::packing::Packing;
+use super::side::SideKind;
+use super::slot::{Op, Share, Slot};
+use super::timeline::{Period, is_imposed, period_at};
+use crate::export::Layouts;
+use crate::flow::{Columns, Content, END, Kind, START};
+use crate::table::{RowSize, STABLE};
+
+/// Stays the same over a reload that leaves the rule unchanged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RuleId(pub(crate) u64);
+
+pub struct Aggregation {
+    pub id: RuleId,
+    pub rule: Rule,
+    /// Equal, in any process, for rules whose rows can be combined.
+    pub fingerprint: u64,
+    pub(crate) packing: Packing,
+    /// One for each value. Rows whose times come from their flows have two more: the start and the end.
+    pub(crate) slots: Vec<Slot>,
+    /// The slots that have a side table.
+    pub(crate) sides: Vec<(usize, SideKind)>,
+    /// Of the rows, then of each side table. With time composition, a key ends in its flow's start and end.
+    pub(crate) sizes: Vec<RowSize>,
+    pub(crate) layouts: Layouts,
+}
+
+/// The slot for a value, and the column that it reads.
+pub(crate) fn plan_value(value: &Value, enterprise: u32, columns: &mut Columns) -> (Op, Share, usize) {
+    let output = &value.output;
+    let plain = Content::of;
+    // An earlier aggregation's result stands in for the flows behind it.
+    let again = |source: &Source| {
+        let own = Some(output.clone()).filter(|own| own.element.enterprise == enterprise);
+        Content::Source { source: source.clone(), instead: own }
+    };
+    // IANA's own minima and maxima, such as `minimumTTL`, mean the same whoever made them.
+    let extreme = |source: &Source| {
+        let is_other = !matches!(source, Source::Element(field) if field.element == output.element);
+        let is_extreme = output.name.starts_with("min") || output.name.starts_with("max");
+        if is_other && is_extreme {
+            Content::Source { source: source.clone(), instead: Some(output.clone()) }
+        } else {
+            again(source)
+        }
+    };
+    let side = |kind, source| (Op::Side(kind), Share::Whole, plain(source));
+    let (op, share, content) = match &value.fold {
+        Fold::Counter(source) => (Op::Sum, Share::Divided, again(source)),
+        Fold::FloatSum(source) => (Op::FloatSum, Share::Divided, again(source)),
+        Fold::Union(source) => (Op::Union, Share::Whole, again(source)),
+        Fold::Min(source) => (Op::Extreme { minimum: true }, Share::Whole, extreme(source)),
+        Fold::Max(source) => (Op::Extreme { minimum: false }, Share::Whole, extreme(source)),
+        Fold::First(source) => (Op::Edge { first: true }, Share::Whole, again(source)),
+        Fold::Last(source) => (Op::Edge { first: false }, Share::Whole, again(source)),
+        Fold::Mean(source) => (Op::Moments { spread: false }, Share::Whole, plain(source)),
+        Fold::StdDev(source) => (Op::Moments { spread: true }, Share::Whole, plain(source)),
+        Fold::TotalCounter(source) => side(SideKind::Totals, source),
+        Fold::Distinct { source, approximate: false } => side(SideKind::Distinct, source),
+        Fold::Distinct { source, approximate: true } => side(SideKind::Sketch, source),
+        Fold::Entropy(source) => side(SideKind::Entropy, source),
+        Fold::Flows => (Op::Sum, Share::Divided, Content::FlowCount(ie::deltaFlowCount)),
+        Fold::FlowFraction => (Op::FloatSum, Share::Divided, Content::FlowFraction(output.element)),
+        Fold::FlowsPresent => (Op::Sum, Share::Every, Content::FlowCount(ie::originalFlowsPresent)),
+        Fold::FlowsInitiated => (Op::Sum, Share::First, Content::FlowCount(ie::originalFlowsInitiated)),
+        Fold::FlowsCompleted => (Op::Sum, Share::Last, Content::FlowCount(ie::originalFlowsCompleted)),
+    };
+    (op, share, columns.index(content))
+}
+
+/// [`plan_value`] for the times of a rule that takes them from its flows.
+pub(crate) fn plan_times(interval: &Interval) -> impl Iterator<Item = (Op, Share, usize)> {
+    let times = [(true, START), (false, END)].map(|(minimum, column)| (Op::Extreme { minimum }, Share::Whole, column));
+    times.into_iter().take(if matches!(interval, Interval::Span | Interval::Compose { .. }) { 2 } else { 0 })
+}
+
+impl Aggregation {
+    pub(crate) fn new(
+        id: RuleId,
+        rule: &Rule,
+        packing: Packing,
+        values: impl Iterator<Item = (Op, Share, Kind)>,
+        layouts: Layouts,
+    ) -> Self {
+        let mut state = 0;
+        let place = |(op, share, kind)| {
+            let slot = Slot { op, share, kind, at: state };
+            state += slot.words();
+            slot
+        };
+        let slots: Vec<_> = values.map(place).collect();
+        let side =
+            |(index, slot): (usize, &Slot)| if let Op::Side(kind) = slot.op { Some((index, kind)) } else { None };
+        let sides: Vec<_> = slots.iter().enumerate().filter_map(side).collect();
+        let key = packing.words + if matches!(rule.interval, Interval::Compose { .. }) { 2 } else { 0 };
+        let mut sizes = vec![RowSize { key, state }];
+        sizes.extend(sides.iter().map(|&(slot, kind)| kind.size(key, slots[slot].kind)));
+        let fingerprint = STABLE[0].bytes(0, signature(rule, &packing, &slots).as_bytes());
+        Self { id, rule: rule.clone(), fingerprint, packing, slots, sides, sizes, layouts }
+    }
+
+    pub fn stream(&self) -> &Arc<Stream> {
+        self.layouts.stream()
+    }
+
+    /// The octets of one row, then of one entry in each side table, with the value that it serves.
+    pub fn row_bytes(&self) -> impl Iterator<Item = (Option<&Field>, usize)> {
+        let values = self.sides.iter().map(|&(slot, _)| Some(&self.rule.values[slot].output));
+        std::iter::once(None).chain(values).zip(self.sizes.iter().map(|size| size.width() * 8))
+    }
+
+    /// Enough for one shard's table of `expected_keys`.
+    pub fn expected_bytes(&self) -> usize {
+        self.rule.expected_keys.saturating_mul(self.sizes[0].most_bytes())
+    }
+
+    /// Adds one state to another, in the table with this index in `sizes`.
+    #[inline(always)]
+    pub(crate) fn combine(&self, table: usize, state: &mut [u64], other: &[u64], saturated: &mut usize) {
+        match table.checked_sub(1) {
+            None => self.slots.iter().for_each(|slot| slot.combine(state, other, saturated)),
+            Some(side) => self.sides[side].1.combine(state, other),
+        }
+    }
+
+    /// Whether flows for this interval are late: it has closed, or is still far off.
+    pub(crate) fn is_late(&self, period: Period, now: u64) -> bool {
+        /// An exporter whose clock is a little ahead is on time, however short the lateness.
+        const AHEAD: u64 = 60_000;
+        let lateness = self.rule.lateness;
+        is_imposed(&self.rule.interval)
+            && (period.end.saturating_add(lateness) <= now || period.start > now.saturating_add(lateness.max(AHEAD)))
+    }
+
+    /// The latest that an open interval can be due. One that is due later was opened before the clock stepped back.
+    pub fn horizon(&self, start: u64, now: u64) -> u64 {
+        self.deadline(period_at(&self.rule.interval, start), now).saturating_add(self.rule.lateness)
+    }
+
+    /// When rows without an imposed interval next leave.
+    pub fn next_flush(&self, now: u64) -> u64 {
+        (now / self.rule.flush + 1).saturating_mul(self.rule.flush)
+    }
+
+    /// When an interval that opens now is to close.
+    pub(crate) fn deadline(&self, period: Period, now: u64) -> u64 {
+        if !is_imposed(&self.rule.interval) {
+            return self.next_flush(now);
+        }
+        (if self.is_late(period, now) { now } else { period.end }).saturating_add(self.rule.lateness)
+    }
+}
+
+/// Part of the stored formats: it must come out the same in every release.
+fn signature(rule: &Rule, packing: &Packing, slots: &[Slot]) -> String {
+    let kind = |kind: Kind| (0..kind.words()).map(|word| kind.bits(word)).sum::<u32>();
+    let mut text = format!("{};", rule.name);
+    text += &match &rule.interval {
+        Interval::None => "none".to_owned(),
+        Interval::Span => "span".to_owned(),
+        Interval::Compose { .. } => "compose".to_owned(),
+        Interval::Regular(length) => length.to_string(),
+        Interval::Calendar { unit, zone } => {
+            let unit = [CalendarUnit::Day, CalendarUnit::Week, CalendarUnit::Month].iter().position(|one| one == unit);
+            format!("calendar {} {}", unit.unwrap_or(0), zone.iana_name().unwrap_or_default())
+        }
+        Interval::Schedule { periods, zone } => {
+            let periods: String = periods.iter().map(|(from, length)| format!("{from}={length} ")).collect();
+            format!("schedule {periods}{}", zone.iana_name().unwrap_or_default())
+        }
+    };
+    for (key, (key_kind, _)) in rule.keys.iter().zip(&packing.keys) {
+        let _ = write!(text, ";key {}", kind(*key_kind));
+        match &key.output {
+            KeyOutput::Field(field) => drop(write!(text, " {}", field.element)),
+            KeyOutput::Address { v4, v6 } => v4.iter().chain(v6).for_each(|output| {
+                let length = output.prefix_length.as_ref().map_or(255, |(_, length)| *length);
+                let _ = write!(text, " {}/{length}", output.address.element);
+            }),
+        }
+    }
+    for (value, slot) in rule.values.iter().zip(slots) {
+        let op = match slot.op {
+            Op::Sum => 0,
+            Op::Union => 1,
+            Op::FloatSum => 2,
+            Op::Extreme { minimum } => 3 + u8::from(minimum),
+            Op::Edge { first } => 5 + u8::from(first),
+            Op::Moments { spread } => 7 + u8::from(spread),
+            Op::Side(SideKind::Distinct) => 9,
+            Op::Side(SideKind::Entropy) => 10,
+            Op::Side(SideKind::Sketch) => 11,
+            Op::Side(SideKind::Totals) => 12,
+        };
+        let _ = write!(text, ";value {op} {} {}", kind(slot.kind), value.output.element);
+    }
+    text
+}

@@ -1,0 +1,47 @@
+//! Where each key lies in a row's key words.
+
+use crate::flow::{Column, Kind, Lane};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Part {
+    pub(crate) word: usize,
+    pub(crate) shift: u32,
+    pub(crate) mask: u64,
+}
+
+impl Part {
+    #[inline(always)]
+    pub(crate) fn read(self, row: &[u64]) -> u64 {
+        row[self.word] >> self.shift & self.mask
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Packing {
+    /// For each key, its kind and a part for each of its words.
+    pub(crate) keys: Vec<(Kind, Vec<Part>)>,
+    pub(crate) words: usize,
+}
+
+impl Packing {
+    /// First fit, from the top bit down, so that rows mostly sort by their keys in order.
+    pub(crate) fn new(kinds: impl Iterator<Item = Kind>) -> Self {
+        let mut free = vec![64];
+        let mut place = |bits: u32| {
+            let word = free.iter().position(|&free| free >= bits).unwrap_or(free.len());
+            free.resize(free.len().max(word + 1), 64);
+            free[word] -= bits;
+            Part { word, shift: free[word], mask: u64::MAX >> (64 - bits) }
+        };
+        let keys = kinds.map(|kind| (kind, (0..kind.words()).map(|word| place(kind.bits(word))).collect())).collect();
+        Self { keys, words: free.len() }
+    }
+
+    /// Adds one key to the first `len` rows of `words`.
+    #[inline(always)]
+    pub(crate) fn pack(&self, key: usize, column: &Column, len: usize, words: &mut [Lane]) {
+        for (part, lane) in self.keys[key].1.iter().zip(&column.lanes) {
+            words[part.word][..len].iter_mut().zip(lane).for_each(|(word, value)| *word |= value << part.shift);
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! A rule's `match`.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use flowfold_config::{Condition, Literal, Pattern};
+
+use crate::flow::{Batch, Column, Columns, Content, Kind, Selection, float_word, signed_word};
+
+#[derive(Debug)]
+pub(crate) struct Test {
+    column: usize,
+    any_of: Option<Patterns>,
+    none_of: Option<Patterns>,
+}
+
+/// Overlapping ranges are joined and sorted, so that a long list of prefixes or ports costs a binary search.
+#[derive(Debug, Default)]
+struct Patterns {
+    /// Of one-word values, IPv4 addresses included.
+    narrow: Vec<(u64, u64)>,
+    v6: Vec<(u128, u128)>,
+    flags: Vec<(u64, u64)>,
+    exact: Vec<Vec<u64>>,
+}
+
+fn joined<T: Ord + Copy>(mut ranges: Vec<(T, T)>) -> Vec<(T, T)> {
+    ranges.retain(|(first, last)| first <= last);
+    ranges.sort_unstable();
+    ranges.dedup_by(|next, kept| (next.0 <= kept.1).then(|| kept.1 = kept.1.max(next.1)).is_some());
+    ranges
+}
+
+#[inline(always)]
+fn covers<T: Ord + Copy>(ranges: &[(T, T)], value: T) -> bool {
+    let within = |&(first, last): &(T, T)| (first <= value) & (value <= last);
+    if ranges.len() <= 4 {
+        return ranges.iter().fold(false, |any, range| any | within(range));
+    }
+    ranges.get(ranges.partition_point(|&(_, last)| last < value)).is_some_and(within)
+}
+
+impl Patterns {
+    fn new(patterns: &[Pattern], kind: Kind) -> Option<Self> {
+        fn ends<T: Copy>(range: &RangeInclusive<T>, word: fn(T) -> u64) -> (u64, u64) {
+            (word(*range.start()), word(*range.end()))
+        }
+        let mut all = Self::default();
+        for pattern in patterns {
+            match pattern {
+                Pattern::Unsigned(range) => all.narrow.push(ends(range, |number| number)),
+                Pattern::Signed(range) => all.narrow.push(ends(range, signed_word)),
+                Pattern::Float(range) => all.narrow.push(ends(range, float_word)),
+                Pattern::Flags { mask, value } => all.flags.push((*mask, *value)),
+                Pattern::Bytes(bytes) => all.exact.push(kind.literal(&Literal::Bytes(bytes.clone()))),
+                Pattern::Prefix(prefix) => match (prefix.network(), prefix.broadcast()) {
+                    (IpAddr::V4(first), IpAddr::V4(last)) => {
+                        all.narrow.push((first.to_bits().into(), last.to_bits().into()))
+                    }
+                    (IpAddr::V6(first), IpAddr::V6(last)) => all.v6.push((first.to_bits(), last.to_bits())),
+                    _ => {}
+                },
+            }
+        }
+        (!patterns.is_empty()).then(|| Self { narrow: joined(all.narrow), v6: joined(all.v6), ..all })
+    }
+
+    /// Keeps the rows that fit, or those that do not.
+    #[inline(always)]
+    fn retain(&self, column: &Column, fitting: bool, rows: &mut Selection) {
+        match column.kind {
+            Kind::V6 | Kind::Address => rows.retain(|row| {
+                fitting
+                    == match column.kind.address(column.words(row)) {
+                        IpAddr::V4(address) => covers(&self.narrow, address.to_bits().into()),
+                        IpAddr::V6(address) => covers(&self.v6, address.to_bits()),
+                    }
+            }),
+            Kind::Bytes { .. } => rows.retain(|row| {
+                fitting
+                    == self
+                        .exact
+                        .iter()
+                        .any(|words| words.iter().zip(&column.lanes).all(|(&word, lane)| word == lane[row]))
+            }),
+            _ => {
+                let lane = &column.lanes[0];
+                let flagged =
+                    |word: u64| self.flags.iter().fold(false, |any, &(mask, value)| any | (word & mask == value));
+                rows.retain(|row| fitting == (covers(&self.narrow, lane[row]) | flagged(lane[row])));
+            }
+        }
+    }
+}
+
+impl Test {
+    pub(crate) fn new(condition: &Condition, columns: &mut Columns) -> Self {
+        let column = columns.index(Content::of(&condition.source));
+        let [any_of, none_of] =
+            [&condition.any_of, &condition.none_of].map(|list| Patterns::new(list, columns.kind(column)));
+        Self { column, any_of, none_of }
+    }
+
+    pub(crate) fn narrow(&self, batch: &Batch, rows: &mut Selection) {
+        let column = &batch.columns[self.column];
+        rows.retain_present(column);
+        for (patterns, fitting) in [(&self.any_of, true), (&self.none_of, false)] {
+            patterns.iter().for_each(|patterns| patterns.retain(column, fitting, rows));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nested_and_overlapping_ranges_cover_what_they_did() {
+        let ranges = vec![(50, 60), (1, 20), (3, 4), (18, 25), (70, 70), (80, 81), (90, 99), (9, 8)];
+        let searched = joined(ranges.clone());
+        for value in 0..110 {
+            assert_eq!(covers(&searched, value), ranges.iter().any(|&(first, last)| (first..=last).contains(&value)));
+        }
+    }
+}

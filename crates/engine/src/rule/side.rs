@@ -1,0 +1,132 @@
+//! Values that need more than a few words a row: they keep a table of their own, keyed by the row's key and more.
+//!
+//! When an interval closes, the shards' side tables are merged, and each side row adds to a summary in its row.
+
+use super::slot::Outcome;
+use super::wide::{join, split};
+use crate::flow::{Kind, Lane};
+use crate::table::{RowSize, STABLE};
+
+/// HyperLogLog with 2^12 one-octet registers: a standard error of 1.04 / 64, or 1.6%.
+const INDEX_BITS: u32 = 12;
+const REGISTERS: f64 = (1 << INDEX_BITS) as f64;
+const HIGHEST_RANK: u32 = 52;
+/// A side row holds 32 registers, and exists only once one of them is set.
+const GROUP_WORDS: usize = 4;
+const GROUP_REGISTERS: u64 = 8 * GROUP_WORDS as u64;
+/// Entropy's terms are added in fixed point, which gives the same sum in any order.
+const FIXED_ONE: f64 = (1u64 << 52) as f64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SideKind {
+    /// A row for each value.
+    Distinct,
+    /// A row for each value, with its number of flows.
+    Entropy,
+    /// A row for each group of registers.
+    Sketch,
+    /// A row for each original flow, with the end and the value of its latest record.
+    Totals,
+}
+
+impl SideKind {
+    pub(crate) fn size(self, key_words: usize, kind: Kind) -> RowSize {
+        let (more, state) = match self {
+            Self::Distinct => (kind.words(), 0),
+            Self::Entropy => (kind.words(), 1),
+            Self::Sketch => (1, GROUP_WORDS),
+            Self::Totals => (2, 2),
+        };
+        RowSize { key: key_words + more, state }
+    }
+
+    pub(crate) fn summary_words(self) -> usize {
+        match self {
+            Self::Distinct | Self::Totals => 1,
+            Self::Sketch | Self::Entropy => 3,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn combine(self, state: &mut [u64], other: &[u64]) {
+        match self {
+            Self::Distinct => {}
+            Self::Entropy => state[0] = state[0].saturating_add(other[0]),
+            Self::Sketch => {
+                for (word, other) in state.iter_mut().zip(other) {
+                    let (own, other) = (word.to_le_bytes(), other.to_le_bytes());
+                    *word = u64::from_le_bytes(std::array::from_fn(|at| own[at].max(other[at])));
+                }
+            }
+            Self::Totals if other > &*state => state.copy_from_slice(other),
+            Self::Totals => {}
+        }
+    }
+
+    /// What one merged side row adds to its row's summary.
+    #[inline]
+    pub(crate) fn summary(self, state: &[u64]) -> [u64; 3] {
+        let (count, sum) = match self {
+            Self::Distinct => (1, 0),
+            Self::Totals => (state[1], 0),
+            Self::Entropy => (state[0], (state[0] as f64 * (state[0] as f64).log2() * FIXED_ONE) as u128),
+            Self::Sketch => {
+                let ranks = state.iter().flat_map(|word| word.to_le_bytes()).filter(|&rank| rank > 0);
+                ranks.fold((0, 0), |(set, sum), rank| (set + 1, sum + (1 << HIGHEST_RANK.saturating_sub(rank.into()))))
+            }
+        };
+        let [low, high] = split(sum);
+        [count, low, high]
+    }
+
+    pub(crate) fn outcome(self, summary: &[u64]) -> Outcome<'static> {
+        let count = summary[0] as f64;
+        match self {
+            Self::Distinct | Self::Totals => Outcome::Count(summary[0]),
+            Self::Entropy if summary[0] == 0 => Outcome::Float(0.0),
+            Self::Entropy => {
+                let lacking = ((count * count.log2() * FIXED_ONE) as u128).saturating_sub(join(&summary[1..]));
+                Outcome::Float(lacking as f64 / FIXED_ONE / count)
+            }
+            Self::Sketch => {
+                Outcome::Count(estimate(count, join(&summary[1..]) as f64 / 2f64.powi(HIGHEST_RANK as i32)))
+            }
+        }
+    }
+}
+
+/// For each of `len` values, its group of registers, and its register within the group above its rank.
+#[inline(always)]
+pub(crate) fn sketch(values: &[Lane], len: usize, groups: &mut Lane, registers: &mut Lane) {
+    registers[..len].fill(0);
+    for lane in values {
+        registers[..len].iter_mut().zip(lane).for_each(|(hash, word)| *hash = STABLE[0].mix(*hash ^ word));
+    }
+    for (group, register) in groups.iter_mut().zip(&mut registers[..len]) {
+        let hash = STABLE[1].mix(*register);
+        let (index, rank) = (hash >> (64 - INDEX_BITS), ((hash << INDEX_BITS).leading_zeros() + 1).min(HIGHEST_RANK));
+        (*group, *register) = (index / GROUP_REGISTERS, (index % GROUP_REGISTERS) << 8 | u64::from(rank));
+    }
+}
+
+/// Takes a register from [`sketch`] into its group's state.
+#[inline(always)]
+pub(crate) fn raise_register(state: &mut [u64], register: u64) {
+    let (word, shift) = (&mut state[(register >> 11) as usize], (register >> 8) % 8 * 8);
+    *word += (register & 0xff).saturating_sub(*word >> shift & 0xff) << shift;
+}
+
+/// Ertl's estimator, which needs no switch to linear counting and no table of biases.
+fn estimate(set_registers: f64, inverse_powers: f64) -> u64 {
+    if set_registers == 0.0 {
+        return 0;
+    }
+    let mut empty = (1.0 - set_registers / REGISTERS).max(0.0);
+    let (mut sigma, mut weight) = (empty, 1.0);
+    while empty > 0.0 {
+        empty *= empty;
+        sigma += empty * weight;
+        weight *= 2.0;
+    }
+    (REGISTERS * REGISTERS / (2.0 * std::f64::consts::LN_2) / (REGISTERS * sigma + inverse_powers)).round() as u64
+}

@@ -1,0 +1,141 @@
+//! The intervals that a rule imposes (RFC 7015, 5.1).
+
+use flowfold_config::{CalendarUnit, Interval};
+use jiff::civil::Date;
+use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Timestamp, ToSpan};
+
+/// From `start` up to, but without, `end`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Period {
+    pub(crate) start: u64,
+    pub(crate) end: u64,
+}
+
+impl Period {
+    const ALL: Self = Self { start: 0, end: u64::MAX };
+
+    #[inline(always)]
+    pub(crate) fn contains(self, time: u64) -> bool {
+        time.wrapping_sub(self.start) < self.end - self.start
+    }
+}
+
+pub(crate) fn is_imposed(interval: &Interval) -> bool {
+    !matches!(interval, Interval::None | Interval::Span | Interval::Compose { .. })
+}
+
+/// The interval that holds a time; all of time where none is imposed.
+pub(crate) fn period_at(interval: &Interval, time: u64) -> Period {
+    let period = match interval {
+        Interval::None | Interval::Span | Interval::Compose { .. } => return Period::ALL,
+        &Interval::Regular(length) => Some(subdivide(Period::ALL, length, time)),
+        Interval::Calendar { unit, zone } => calendar(*unit, zone, time),
+        Interval::Schedule { periods, zone } => schedule(periods, zone, time),
+    };
+    // Only at the edge of the calendar's range.
+    period.filter(|period| period.contains(time)).unwrap_or(Period { start: time, end: time + 1 })
+}
+
+/// How many intervals the times from `first` to `last` touch, unless more than `limit`.
+pub(crate) fn count_periods(interval: &Interval, first: u64, last: u64, limit: u64) -> Option<u64> {
+    const DAY: u64 = 86_400_000;
+    let longest = match interval {
+        &Interval::Regular(length) => return Some(last / length - first / length + 1).filter(|&count| count <= limit),
+        Interval::Calendar { unit: CalendarUnit::Month, .. } => 32 * DAY,
+        Interval::Calendar { unit: CalendarUnit::Week, .. } => 8 * DAY,
+        Interval::Schedule { periods, .. } => periods.iter().map(|&(_, length)| length).max().unwrap_or(DAY),
+        _ => DAY + DAY / 12,
+    };
+    let mut time = Some(first).filter(|_| (last - first) / longest <= limit)?;
+    (1..=limit).find(|_| {
+        time = period_at(interval, time).end;
+        time > last
+    })
+}
+
+fn subdivide(whole: Period, length: u64, time: u64) -> Period {
+    let start = time - (time - whole.start) % length;
+    Period { start, end: start.saturating_add(length).min(whole.end) }
+}
+
+fn local_date(zone: &TimeZone, time: u64) -> Option<Date> {
+    Some(zone.to_datetime(Timestamp::from_millisecond(time.try_into().ok()?).ok()?).date())
+}
+
+/// A local time that is skipped counts as that much later, and one that is repeated as the first.
+fn instant(zone: &TimeZone, date: Date, time_of_day: u64) -> Option<u64> {
+    let local = date.at(0, 0, 0, 0).checked_add(SignedDuration::from_millis(time_of_day as i64)).ok()?;
+    Some(zone.to_timestamp(local).ok()?.as_millisecond().max(0) as u64)
+}
+
+/// The stretch between the boundaries on either side of `time`, and what goes with the one before.
+fn between<T: Copy>(boundaries: &[(u64, T)], time: u64) -> Option<(Period, T)> {
+    let &(start, with) = boundaries.iter().filter(|(at, _)| *at <= time).max_by_key(|(at, _)| *at)?;
+    let end = boundaries.iter().map(|&(at, _)| at).filter(|&at| at > time).min()?;
+    Some((Period { start, end }, with))
+}
+
+fn calendar(unit: CalendarUnit, zone: &TimeZone, time: u64) -> Option<Period> {
+    let date = local_date(zone, time)?;
+    let (first, step) = match unit {
+        CalendarUnit::Day => (date, 1.day()),
+        CalendarUnit::Week => (date.checked_sub(date.weekday().to_monday_zero_offset().days()).ok()?, 1.week()),
+        CalendarUnit::Month => (date.first_of_month(), 1.month()),
+    };
+    // Three boundaries: where clocks go back over midnight, the old date returns after the new one has begun.
+    let starts = first.series(step).take(3).filter_map(|date| Some((instant(zone, date, 0)?, ())));
+    between(&starts.collect::<Vec<_>>(), time).map(|(period, ())| period)
+}
+
+fn schedule(periods: &[(u64, u64)], zone: &TimeZone, time: u64) -> Option<Period> {
+    let days = local_date(zone, time)?.yesterday().ok()?.series(1.day()).take(4);
+    let of_day = |date| periods.iter().filter_map(move |&(from, length)| Some((instant(zone, date, from)?, length)));
+    let mut boundaries: Vec<_> = days.flat_map(of_day).collect();
+    // An entry that the clocks skip must not overtake the next.
+    for at in (1..boundaries.len()).rev() {
+        boundaries[at - 1].0 = boundaries[at - 1].0.min(boundaries[at].0);
+    }
+    let (whole, length) = between(&boundaries, time)?;
+    Some(subdivide(whole, length, time))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HOUR: u64 = 3_600_000;
+
+    fn at(text: &str) -> u64 {
+        text.parse::<Timestamp>().unwrap().as_millisecond() as u64
+    }
+
+    fn berlin() -> TimeZone {
+        TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap()
+    }
+
+    #[test]
+    fn days_around_daylight_saving_have_23_and_25_hours() {
+        let days = Interval::Calendar { unit: CalendarUnit::Day, zone: berlin() };
+        let spring = period_at(&days, at("2026-03-29T12:00Z"));
+        assert_eq!((spring.start, spring.end - spring.start), (at("2026-03-28T23:00Z"), 23 * HOUR));
+        let autumn = period_at(&days, at("2026-10-25T12:00Z"));
+        assert_eq!(autumn.end - autumn.start, 25 * HOUR);
+        assert_eq!(count_periods(&days, spring.start, autumn.start, 1000), Some(211));
+        assert_eq!(count_periods(&days, spring.start, autumn.start, 210), None);
+    }
+
+    #[test]
+    fn a_schedule_tiles_time_across_a_change_of_clocks() {
+        let periods = vec![(2 * HOUR + HOUR / 2, HOUR / 3), (3 * HOUR, 5 * HOUR), (20 * HOUR, 7 * HOUR)];
+        let schedule = Interval::Schedule { periods, zone: berlin() };
+        for from in ["2026-03-27T19:00Z", "2026-10-23T18:00Z"] {
+            let mut time = at(from);
+            while time < at(from) + 100 * HOUR {
+                let period = period_at(&schedule, time);
+                assert_eq!((period.start, period_at(&schedule, period.end - 1)), (time, period));
+                time = period.end;
+            }
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! One thread's aggregation: data sets in, filled tables out.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use flowfold_numa::vectorised;
+use foldhash::HashMap;
+
+use crate::decode::{DataSet, Directory, SetSink, Tally};
+use crate::export::{Passthrough, partial};
+use crate::flow::{BATCH, Batch, Chunk, END, Job, Loader, Offsets, Plan, Selection};
+use crate::rule::RuleRunner;
+use crate::table::Pool;
+use crate::window::{Outlet, Window, WindowId, Windows};
+use crate::{Count, Counters, Program, RuleCounters};
+
+/// Plans are cheap to make again, so a flood of templates just empties the cache.
+const MOST_PLANS: usize = 4096;
+
+pub struct Shard {
+    plans: HashMap<(u128, bool), Arc<Plan>>,
+    offsets: Offsets,
+    loader: Loader,
+    folder: Folder,
+}
+
+/// The batch being filled, and the rules that it goes through.
+struct Folder {
+    program: Arc<Program>,
+    directory: Arc<Directory>,
+    batch: Batch,
+    runners: Vec<RuleRunner>,
+    /// For each rule that another follows, the rows that it was offered and did not take.
+    declined: Vec<Option<Selection>>,
+    passthrough: Passthrough,
+    windows: Windows,
+    ages: Vec<u64>,
+}
+
+impl Shard {
+    pub fn new(
+        program: &Arc<Program>,
+        directory: &Arc<Directory>,
+        pool: &Arc<Pool>,
+        counters: &Arc<Counters>,
+        outlet: Box<dyn Outlet>,
+    ) -> Self {
+        let folder = Folder {
+            program: program.clone(),
+            directory: directory.clone(),
+            batch: Batch::new(&program.columns),
+            runners: Vec::new(),
+            declined: Vec::new(),
+            passthrough: Passthrough::default(),
+            windows: Windows::new(pool.clone(), outlet, counters.clone()),
+            ages: Vec::new(),
+        };
+        let mut shard =
+            Self { plans: HashMap::default(), offsets: Offsets::default(), loader: Loader::new(false), folder };
+        shard.set_program(program);
+        shard
+    }
+
+    /// Without a time, as for files, no flow is late.
+    pub fn set_time(&mut self, now: u64) {
+        self.folder.windows.now = Some(now);
+    }
+
+    /// Returns the intervals of the rules that are no more.
+    pub fn set_program(&mut self, program: &Arc<Program>) -> Vec<Window> {
+        self.flush();
+        let counters: HashMap<_, _> = self.rule_counters().into_iter().collect();
+        let folder = &mut self.folder;
+        let runner = |plan: &crate::rule::RulePlan| {
+            RuleRunner::new(plan, counters.get(&plan.aggregation.rule.name).cloned().unwrap_or_default())
+        };
+        folder.runners = program.rules.iter().map(runner).collect();
+        let is_followed = |index| program.settings.rules.iter().any(|rule| rule.after == Some(index));
+        folder.declined =
+            (0..program.rules.len()).map(|index| is_followed(index).then(|| Selection::first(0))).collect();
+        folder.batch = Batch::new(&program.columns);
+        folder.passthrough = Passthrough::default();
+        folder.program = program.clone();
+        self.loader = Loader::new(program.normalize.scale_sampling);
+        self.plans.clear();
+        folder.windows.take(false, |window| program.aggregation(window.rule).is_none())
+    }
+
+    /// By the rule's name. They go on counting when a rule is changed.
+    pub fn rule_counters(&self) -> Vec<(String, Arc<RuleCounters>)> {
+        let rules = self.folder.program.aggregations().zip(&self.folder.runners);
+        rules.map(|(aggregation, runner)| (aggregation.rule.name.clone(), runner.counters.clone())).collect()
+    }
+
+    /// Brings the rules' gauges up to date.
+    pub fn measure(&self) {
+        for (aggregation, runner) in self.folder.program.aggregations().zip(&self.folder.runners) {
+            let windows = || self.folder.windows.open.range(WindowId::all_of(aggregation.id)).map(|(_, window)| window);
+            runner.counters.open_rows.store(windows().map(Window::rows).sum::<usize>() as u64, Relaxed);
+            runner.counters.memory.store(windows().map(Window::bytes).sum::<usize>() as u64, Relaxed);
+        }
+    }
+
+    /// For a sample of flows since the last call, the milliseconds from their end to their arrival.
+    pub fn flow_ages(&mut self) -> impl Iterator<Item = u64> {
+        self.folder.ages.drain(..)
+    }
+
+    /// Folds the flows that wait for their batch to fill.
+    pub fn flush(&mut self) {
+        self.folder.flush();
+    }
+
+    /// Hands over the intervals that `wanted` picks. `closing` says that they are complete.
+    pub fn take(&mut self, closing: bool, wanted: impl FnMut(WindowId) -> bool) -> Vec<Window> {
+        self.flush();
+        self.folder.windows.take(closing, wanted)
+    }
+
+    /// Whether the result depends on the order in which this set and others like it are folded.
+    pub fn needs_order(&self, set: &DataSet<'_>) -> bool {
+        let program = &self.folder.program;
+        program.deduplicator.is_some() || (program.normalize.derive_counters && set.shape.has_only_totals)
+    }
+}
+
+impl SetSink for Shard {
+    fn flows(&mut self, set: DataSet<'_>) -> Tally {
+        let folder = &mut self.folder;
+        let key = (set.shape.digest, set.context.device.post_counters_reverse);
+        if self.plans.len() >= MOST_PLANS {
+            self.plans.clear();
+        }
+        let plan = &*self.plans.entry(key).or_insert_with(|| Arc::new(Plan::new(set.shape, &folder.program, key.1)));
+        let (mut rest, mut records) = (set.bytes, 0);
+        while rest.len() >= plan.shape.shortest {
+            // One view or two, without a division.
+            let room = (BATCH - folder.batch.len) >> (plan.views.len() - 1);
+            if room == 0 {
+                folder.flush();
+                continue;
+            }
+            let chunk = Chunk::take(&plan.shape, &mut rest, room, &mut self.offsets);
+            if chunk.len == 0 {
+                return Tally { records, cut: true };
+            }
+            if let Some(field) = plan.partial {
+                (0..chunk.len).for_each(|record| {
+                    partial::absorb(chunk.cell(field, record), &folder.program, &mut folder.windows)
+                });
+            } else {
+                if folder.program.passthrough.is_some() {
+                    folder.passthrough.remember(plan, &set, &chunk);
+                }
+                let (directory, counters, now) =
+                    (&*folder.directory, &*folder.windows.counters, folder.windows.now.unwrap_or(0));
+                let job = Job { plan, set: &set, chunk: &chunk, directory, counters, now };
+                vectorised(
+                    #[inline(always)]
+                    || self.loader.append(&job, &mut folder.batch),
+                );
+            }
+            records += chunk.len;
+        }
+        Tally { records, cut: false }
+    }
+}
+
+impl Folder {
+    fn flush(&mut self) {
+        if self.batch.len > 0 {
+            vectorised(
+                #[inline(always)]
+                || self.run_rules(),
+            );
+            self.batch.clear();
+            self.passthrough.clear();
+        }
+    }
+
+    #[inline(always)]
+    fn run_rules(&mut self) {
+        const AGE_SAMPLING: usize = 32;
+        let Self { program, batch, windows, .. } = self;
+        if let Some(deduplicator) = &program.deduplicator {
+            deduplicator.apply(batch, &self.directory.flows.sightings, &windows.counters);
+        }
+        let mut flows = Selection::first(batch.len);
+        if batch.any_void {
+            flows.retain(|row| !batch.void[row]);
+        }
+        if let Some(now) = windows.now.filter(|_| self.ages.len() < 1 << 16) {
+            self.ages.extend(flows.iter().step_by(AGE_SAMPLING).map(|row| now.saturating_sub(batch.lane(END)[row])));
+        }
+
+        let mut unmatched = flows.clone();
+        for (index, (plan, runner)) in program.rules.iter().zip(&mut self.runners).enumerate() {
+            let after = plan.aggregation.rule.after.and_then(|before| self.declined[before].as_ref());
+            let offered = after.unwrap_or(&flows).clone();
+            let mut taken = offered.clone();
+            runner.run(plan, batch, &mut taken, windows);
+            if let (true, Some(columns)) = (plan.aggregation.rule.passthrough, &program.passthrough) {
+                self.passthrough.export(program, columns, &plan.aggregation, batch, &taken, &mut *windows.outlet);
+            }
+            if let Some(declined) = &mut self.declined[index] {
+                *declined = offered.without(&taken);
+            }
+            unmatched = if taken.len() == flows.len() { Selection::first(0) } else { unmatched.without(&taken) };
+        }
+        windows.counters.add(Count::Unmatched, unmatched.len());
+    }
+}

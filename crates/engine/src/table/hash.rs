@@ -1,0 +1,89 @@
+//! A reversible hash. A row stores it in place of its key's first word, so growing and merging never hash again.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Mixer {
+    seed: u64,
+    factors: [u64; 2],
+    inverses: [u64; 2],
+}
+
+/// Secret, so that no sender can aim keys at one slot; the same for all shards, so that their tables line up.
+pub(crate) static TABLE_MIXER: LazyLock<Mixer> = LazyLock::new(|| Mixer::new(RandomState::new().hash_one(0)));
+
+/// For what other processes and later releases must compute alike.
+pub(crate) const STABLE: [Mixer; 2] = [Mixer::new(0x243f_6a88_85a3_08d3), Mixer::new(0x1319_8a2e_0370_7344)];
+
+/// Newton's iteration doubles the number of right bits each time.
+const fn inverse(odd: u64) -> u64 {
+    let mut inverse = odd;
+    while odd.wrapping_mul(inverse) != 1 {
+        inverse = inverse.wrapping_mul(2u64.wrapping_sub(odd.wrapping_mul(inverse)));
+    }
+    inverse
+}
+
+impl Mixer {
+    const fn new(seed: u64) -> Self {
+        // The seed varies the second factor's middle bits too: with known factors, differences could be made to cancel.
+        let factors = [0x9e37_79b9_7f4a_7c15, 0xd6e8_feb8_6659_fd93 ^ (seed.rotate_left(23) & 0x0000_ffff_ffff_0000)];
+        Self { seed, factors, inverses: [inverse(factors[0]), inverse(factors[1])] }
+    }
+
+    #[inline(always)]
+    pub(crate) fn mix(&self, word: u64) -> u64 {
+        let word = word ^ self.seed;
+        let word = (word ^ word >> 32).wrapping_mul(self.factors[0]);
+        let word = (word ^ word >> 32).wrapping_mul(self.factors[1]);
+        word ^ word >> 32
+    }
+
+    #[inline(always)]
+    fn unmix(&self, word: u64) -> u64 {
+        let word = (word ^ word >> 32).wrapping_mul(self.inverses[1]);
+        let word = (word ^ word >> 32).wrapping_mul(self.inverses[0]);
+        word ^ word >> 32 ^ self.seed
+    }
+
+    /// The hash of a key, from its last word to its first.
+    #[inline(always)]
+    pub(crate) fn words(&self, key: &[u64]) -> u64 {
+        key.iter().rev().fold(0, |hash, word| self.mix(hash ^ word))
+    }
+
+    /// Turns a stored key, whose first word is its hash, back into the key.
+    #[inline(always)]
+    pub(crate) fn restore(&self, key: &mut [u64]) {
+        key[0] = self.unmix(key[0]) ^ self.words(&key[1..]);
+    }
+
+    /// Continues `hash` over some octets.
+    #[inline]
+    pub(crate) fn bytes(&self, hash: u64, bytes: &[u8]) -> u64 {
+        let hash = hash.wrapping_add(bytes.len() as u64);
+        bytes.chunks(8).fold(hash, |hash, chunk| self.mix(hash ^ flowfold_wire::read_unsigned(chunk)))
+    }
+
+    /// The one-word key with this hash.
+    #[cfg(test)]
+    pub(crate) fn preimage(&self, hash: u64) -> u64 {
+        self.unmix(hash)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_key_is_restored() {
+        for key in [vec![0], vec![u64::MAX, 1], vec![3, 0, 7]] {
+            let mut stored = key.clone();
+            stored[0] = TABLE_MIXER.words(&key);
+            TABLE_MIXER.restore(&mut stored);
+            assert_eq!(stored, key);
+        }
+    }
+}

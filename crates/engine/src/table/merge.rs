@@ -1,0 +1,120 @@
+//! Combines tables with equal keys, in ranges of the hash that fit the cache. Ranges are independent of each other.
+
+use super::{RowSize, TABLE_MIXER, Table, with_constant_width};
+
+/// Of the rows of one part, before they are combined.
+const PART_BYTES: usize = 128 << 10;
+
+pub(crate) struct Merge<'a> {
+    size: RowSize,
+    tables: &'a [Table],
+    part_bits: u32,
+}
+
+/// Reused from part to part.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    rows: Vec<u64>,
+    index: Vec<u32>,
+}
+
+impl<'a> Merge<'a> {
+    pub(crate) fn new(size: RowSize, tables: &'a [Table]) -> Self {
+        let rows: usize = tables.iter().map(Table::rows).sum();
+        Self { size, tables, part_bits: (rows * size.width() * 8 / PART_BYTES).next_power_of_two().ilog2() }
+    }
+
+    pub(crate) fn parts(&self) -> usize {
+        1 << self.part_bits
+    }
+
+    /// One part's rows, each key once and as it was given. `combine` adds one state to another.
+    pub(crate) fn part<'s>(
+        &self,
+        part: usize,
+        scratch: &'s mut Scratch,
+        combine: impl FnMut(&mut [u64], &[u64]),
+    ) -> &'s mut [u64] {
+        let first = (part as u64) << 32 << (32 - self.part_bits);
+        scratch.rows.clear();
+        for table in self.tables {
+            table.gather(first, first | u64::MAX >> self.part_bits, &mut scratch.rows);
+        }
+        let (key, width) = (self.size.key, self.size.width());
+        if self.tables.len() > 1 {
+            with_constant_width!(width, scratch.combine_equal(key, width, combine));
+        }
+        let mixer = *TABLE_MIXER;
+        with_constant_width!(key, scratch.rows.chunks_exact_mut(width).for_each(|row| mixer.restore(&mut row[..key])));
+        &mut scratch.rows
+    }
+}
+
+impl Scratch {
+    #[inline(always)]
+    fn combine_equal(&mut self, key: usize, width: usize, mut combine: impl FnMut(&mut [u64], &[u64])) {
+        const FREE: u32 = u32::MAX;
+        let count = self.rows.len() / width;
+        let mask = (count * 4).next_power_of_two() - 1;
+        self.index.clear();
+        self.index.resize(mask + 1, FREE);
+        let mut kept = 0;
+        for at in (0..count).map(|row| row * width) {
+            let (before, rest) = self.rows.split_at_mut(at);
+            let row = &rest[..width];
+            // The low bits, as the top ones are alike within a part.
+            let mut slot = row[0] as usize & mask;
+            loop {
+                if self.index[slot] == FREE {
+                    self.index[slot] = kept as u32;
+                    self.rows.copy_within(at..at + width, kept);
+                    kept += width;
+                    break;
+                }
+                let other = &mut before[self.index[slot] as usize..][..width];
+                if other[0] == row[0] && (1..key).all(|word| other[word] == row[word]) {
+                    combine(&mut other[key..], &row[key..]);
+                    break;
+                }
+                slot = (slot + 1) & mask;
+            }
+        }
+        self.rows.truncate(kept);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+    use crate::{Budget, Pool};
+
+    #[test]
+    fn grown_tables_merge_to_the_sums_of_a_map_and_return_their_memory() {
+        let budget = Budget::new(1 << 30, 1);
+        let pool = Pool::new(Default::default(), &budget);
+        for size in [RowSize { key: 1, state: 1 }, RowSize { key: 3, state: 5 }] {
+            let mut tables: Vec<_> = [0, 100, 90_000].map(|rows| Table::new(size, rows, &pool)).into();
+            let mut expected = HashMap::new();
+            let edges = [0, 1, u64::MAX].map(|hash| TABLE_MIXER.preimage(hash));
+            let keys = (0..500_000u64).map(|n| n * n % 300_007).chain(edges).chain(edges);
+            for (n, first) in keys.enumerate() {
+                let key = vec![first; size.key];
+                tables[(n % 7).saturating_sub(4)].update(&key, |state| state[0] += n as u64);
+                *expected.entry(key).or_insert(0) += n as u64;
+            }
+            assert_eq!(budget.used(), tables.iter().map(Table::bytes).sum::<usize>());
+
+            let mut merged = HashMap::new();
+            let (merge, mut scratch) = (Merge::new(size, &tables), Scratch::default());
+            for part in 0..merge.parts() {
+                for row in merge.part(part, &mut scratch, |into, from| into[0] += from[0]).chunks(size.width()) {
+                    assert!(merged.insert(row[..size.key].to_vec(), row[size.key]).is_none());
+                }
+            }
+            assert!(merged == expected);
+        }
+        assert_eq!(budget.used(), 0);
+    }
+}

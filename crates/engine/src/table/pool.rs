@@ -1,0 +1,122 @@
+//! Where tables get their memory, and the budget that they share.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use crossbeam::queue::SegQueue;
+use flowfold_numa::{Block, Placement};
+
+pub(crate) const BLOCK_BYTES: usize = Block::WORDS * 8;
+
+/// The memory for all tables. Open intervals may take half; the rest is for those being merged meanwhile.
+#[derive(Debug)]
+pub struct Budget {
+    limit: usize,
+    shards: usize,
+    used: AtomicUsize,
+    open: AtomicUsize,
+}
+
+impl Budget {
+    pub fn new(limit: usize, shards: usize) -> Arc<Self> {
+        Arc::new(Self { limit, shards: shards.max(1), used: AtomicUsize::new(0), open: AtomicUsize::new(0) })
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// Octets in tables, open or not.
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    pub(crate) fn resize_open(&self, before: usize, after: usize) {
+        self.open.fetch_add(after.wrapping_sub(before), Relaxed);
+    }
+
+    /// Whether a shard whose open intervals hold `own` octets must give some up. It falls to the heavy ones.
+    pub(crate) fn is_exceeded_by(&self, own: usize) -> bool {
+        let open = self.open.load(Relaxed);
+        let full = open > self.limit / 2 || (open > self.limit / 8 && self.used() > self.limit);
+        full && own.saturating_mul(self.shards) >= open
+    }
+}
+
+/// Zeroed, faulted-in blocks on one NUMA node.
+pub struct Pool {
+    placement: Placement,
+    pub(crate) budget: Arc<Budget>,
+    spare: SegQueue<Block>,
+    retired: AtomicBool,
+}
+
+impl Pool {
+    pub fn new(placement: Placement, budget: &Arc<Budget>) -> Arc<Self> {
+        Arc::new(Self { placement, budget: budget.clone(), spare: SegQueue::new(), retired: AtomicBool::new(false) })
+    }
+
+    /// Keeps at least `reserve` octets ready, so that no shard waits for page faults, but no more than the budget has left.
+    pub fn tend(&self, reserve: usize) {
+        let room = self.budget.limit.saturating_sub(self.budget.used());
+        while self.spare_bytes() > room && self.spare.pop().is_some() {}
+        while self.spare_bytes() + BLOCK_BYTES <= reserve.min(room) {
+            let Ok(block) = Block::new(self.placement) else { return };
+            self.spare.push(block);
+        }
+    }
+
+    /// No more flows will come: blocks that come back are freed, not cleared for reuse.
+    pub fn retire(&self) {
+        self.retired.store(true, Relaxed);
+    }
+
+    pub(crate) fn spare_bytes(&self) -> usize {
+        self.spare.len() * BLOCK_BYTES
+    }
+
+    /// Zeroed memory: a block if exactly that much is asked for, else from the heap.
+    pub(crate) fn take(&self, words: usize) -> Storage {
+        self.budget.used.fetch_add(words * 8, Relaxed);
+        let block = (words == Block::WORDS).then(|| self.spare.pop().or_else(|| Block::new(self.placement).ok()));
+        block.flatten().map_or_else(|| Storage::Heap(vec![0; words]), Storage::Block)
+    }
+
+    pub(crate) fn give_back(&self, storage: Storage) {
+        self.budget.used.fetch_sub(storage.len() * 8, Relaxed);
+        if let Storage::Block(mut block) = storage
+            && !self.retired.load(Relaxed)
+        {
+            block.fill(0);
+            self.spare.push(block);
+        }
+    }
+}
+
+pub(crate) enum Storage {
+    Heap(Vec<u64>),
+    Block(Block),
+}
+
+impl Deref for Storage {
+    type Target = [u64];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u64] {
+        match self {
+            Self::Heap(words) => words,
+            Self::Block(block) => block,
+        }
+    }
+}
+
+impl DerefMut for Storage {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [u64] {
+        match self {
+            Self::Heap(words) => words,
+            Self::Block(block) => block,
+        }
+    }
+}

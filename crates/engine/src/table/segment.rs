@@ -1,0 +1,80 @@
+//! The rows whose hashes share a prefix, in hash order but for linear probing.
+
+use flowfold_numa::Block;
+
+use super::pool::{Pool, Storage};
+
+pub(super) struct Segment {
+    /// Rows of equal width. One whose first word is zero is free.
+    pub(super) words: Storage,
+    pub(super) slots: usize,
+    /// How many more rows it takes.
+    pub(super) room: usize,
+    /// The prefix is this many of `first_hash`'s top bits.
+    pub(super) depth: u32,
+    pub(super) first_hash: u64,
+}
+
+impl Segment {
+    pub(super) fn new(pool: &Pool, words: usize, width: usize, depth: u32, first_hash: u64) -> Self {
+        let slots = words / width;
+        // Segments fill at one pace. Unequal limits spread their splits out, so that a ring never waits for all at once.
+        let percent = if words == Block::WORDS { 62 + 20 * (first_hash >> 48) as usize / 65536 } else { 40 };
+        Self { words: pool.take(words), slots, room: slots * percent / 100, depth, first_hash }
+    }
+
+    #[inline(always)]
+    pub(super) fn home(&self, hash: u64) -> usize {
+        (((hash << self.depth >> 32) * self.slots as u64) >> 32) as usize
+    }
+
+    pub(super) fn last_hash(&self) -> u64 {
+        self.first_hash | u64::MAX >> self.depth
+    }
+
+    /// Copies in the rows of `old` that have this segment's prefix, a cache-sized range at a time.
+    #[inline(always)]
+    pub(super) fn take_from(&mut self, old: &Self, width: usize) {
+        let steps = (old.words.len() / 4096).next_power_of_two().ilog2();
+        let span = u64::MAX >> self.depth >> steps;
+        let mut rows = Vec::new();
+        for step in 0..1u64 << steps {
+            let first = self.first_hash + step * span + step;
+            rows.clear();
+            old.gather(width, first.max(1), first + span, &mut rows);
+            rows.chunks_exact(width).for_each(|row| self.place(row));
+        }
+    }
+
+    /// Adds a row whose key is not here yet.
+    #[inline(always)]
+    fn place(&mut self, row: &[u64]) {
+        let (mut slot, width) = (self.home(row[0]), row.len());
+        let words = &mut *self.words;
+        while words[slot * width] != 0 {
+            slot = if slot + 1 == self.slots { 0 } else { slot + 1 };
+        }
+        words[slot * width..][..width].copy_from_slice(row);
+        self.room = self.room.saturating_sub(1);
+    }
+
+    /// Appends the rows whose hashes lie from `first` to `last`, both within this segment and not zero.
+    #[inline(always)]
+    pub(super) fn gather(&self, width: usize, first: u64, last: u64, out: &mut Vec<u64>) {
+        let words = &self.words[..self.slots * width];
+        let (from, to) = (self.home(first) * width, (self.home(last) + 1) * width);
+        let wanted = |row: &[u64]| row[0].wrapping_sub(first) <= last - first;
+
+        // Every slot is copied and only the wanted ones are kept: whether a slot is taken cannot be predicted.
+        let mut end = out.len();
+        out.resize(end + to - from, 0);
+        for row in words[from..to].chunks_exact(width) {
+            out[end..end + width].copy_from_slice(row);
+            end += if wanted(row) { width } else { 0 };
+        }
+        out.truncate(end);
+
+        let pushed_on = words[to..].chunks_exact(width).chain(words[..from].chunks_exact(width));
+        out.extend(pushed_on.take_while(|row| row[0] != 0).filter(|row| wanted(row)).flatten());
+    }
+}

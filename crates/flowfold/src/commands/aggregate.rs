@@ -1,0 +1,42 @@
+//! `flowfold aggregate`: the mediator's engine, over files.
+
+use std::num::NonZeroU16;
+use std::path::PathBuf;
+
+use flowfold_config::Config;
+
+use crate::offline::{self, FileArgs};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: flowfold aggregate flows.pcap --key sourceIPv4Address/24 --interval 5m")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    files: FileArgs,
+    /// A configuration; its `inputs`, `outputs` and `status` are ignored
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// A key, such as `protocolIdentifier` or `sourceIPv4Address/24`; may be repeated. Flags make a rule in place of the file's
+    #[arg(short, long, value_name = "KEY")]
+    key: Vec<String>,
+    /// A value; may be repeated [default: octets, packets and flows]
+    #[arg(long, value_name = "VALUE")]
+    value: Vec<String>,
+    /// The interval, such as `5m` or `span` [default: none]
+    #[arg(short, long)]
+    interval: Option<String>,
+    /// Threads that fold records [default: one for each CPU, up to 4]
+    #[arg(long, value_name = "N", value_parser = parse_threads)]
+    threads: Option<usize>,
+}
+
+fn parse_threads(text: &str) -> Result<usize, &'static str> {
+    let threads = text.parse::<NonZeroU16>().ok().map(|threads| usize::from(threads.get()));
+    threads.filter(|&threads| threads <= 1024).ok_or("expected a number from 1 to 1024")
+}
+
+pub(crate) fn execute(args: Args) -> anyhow::Result<()> {
+    let config = Config::with_flags(args.config.as_deref(), &args.key, &args.value, args.interval.as_deref())?;
+    // Reading is done by one thread at a time, which more than a few would only queue for.
+    let threads = args.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).min(4));
+    offline::aggregate(&config, &args.files, threads)
+}

@@ -1,0 +1,63 @@
+//! `flowfold check`: validate a configuration, and show what it comes to.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use flowfold_config::Config;
+use flowfold_engine::{Aggregation, Program};
+use flowfold_wire::VARIABLE;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The configuration
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+    /// Print a ClickHouse table for each rule instead
+    #[arg(long)]
+    clickhouse: bool,
+}
+
+pub(crate) fn execute(args: Args) -> anyhow::Result<()> {
+    let config = Config::load(&args.config)?;
+    // A file of rules alone is whole for `aggregate`. One with more is meant for `run`.
+    if config.engine.rules.is_empty() || !(config.inputs.is_empty() && config.outputs.is_empty()) {
+        config.check_runnable()?;
+    }
+    let program = Program::new(&config.engine, None);
+    let mut out = io::stdout().lock();
+    if !args.clickhouse {
+        write!(out, "{}", config.resolved_yaml())?;
+    }
+    for aggregation in program.aggregations() {
+        match args.clickhouse {
+            true => writeln!(out, "{}", flowfold_io::clickhouse_table(aggregation.stream(), &aggregation.rule))?,
+            false => describe(aggregation, &mut out)?,
+        }
+    }
+    Ok(())
+}
+
+/// As YAML comments, so that the whole output is a configuration.
+fn describe(aggregation: &Aggregation, out: &mut impl Write) -> io::Result<()> {
+    let rule = &aggregation.rule;
+    writeln!(out, "\n# Rule {}: observation domain {}. Its output template:", rule.name.escape_debug(), rule.domain)?;
+    for field in &aggregation.stream().columns {
+        let element = field.element;
+        let id = if element.enterprise == 0 { element.id.to_string() } else { element.to_string() };
+        let length = if field.length == VARIABLE { "v".to_owned() } else { field.length.to_string() };
+        writeln!(out, "#   {}({id})<{}>[{length}]", field.name.escape_debug(), field.data_type.name())?;
+    }
+    if rule.passthrough {
+        return writeln!(out, "#   and the flow's other fields. It keeps no rows in memory.");
+    }
+    for (value, bytes) in aggregation.row_bytes() {
+        // Large tables are from a third to four fifths full.
+        let (what, resident) =
+            (value.map_or("a row".to_owned(), |value| format!("an entry of {}", value.name.escape_debug())), 2 * bytes);
+        writeln!(
+            out,
+            "# Memory {what}: {bytes} bytes, about {resident} with its share of free slots, in each shard that sees it."
+        )?;
+    }
+    Ok(())
+}

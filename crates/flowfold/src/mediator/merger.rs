@@ -1,0 +1,287 @@
+//! The merger's thread. It keeps the clock: it tells the shards what is due, and exports what they hand over.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{Receiver, select_biased};
+use flowfold_engine::{Aggregation, Closed, Pool, Program, RuleId, Window, WindowId, lock};
+use flowfold_io::Receipt;
+use flowfold_status::Rule;
+use flowfold_wire::Records;
+
+use super::board::Board;
+use super::calendar::Calendar;
+use super::exporter::{Exporter, Reason};
+use super::messages::{Command, Event, Request};
+use super::outputs::Outputs;
+use super::state::State;
+use crate::{export, wall_clock};
+
+const TICK: Duration = Duration::from_millis(250);
+/// While outputs are being waited for.
+const SHORT_TICK: Duration = Duration::from_millis(10);
+/// How long the outputs get for what is left at the end.
+const LAST_DELIVERY: Duration = Duration::from_secs(10);
+
+pub(super) struct Merger<'a> {
+    board: &'a Board,
+    program: Arc<Program>,
+    /// During a reload: the program that the shards are changing to, and the flows that it has passed through.
+    incoming: Option<(Arc<Program>, Vec<Records>)>,
+    events: Receiver<Event>,
+    exporter: Exporter<'a>,
+    calendar: Calendar<(Receipt, bool)>,
+    /// Open intervals that no shard has: checkpointed, restored, or held back by time composition.
+    resting: BTreeMap<WindowId, Window>,
+    state: Option<State>,
+    /// Sections of the checkpoint whose rows have just gone to the outputs.
+    exported: Vec<u64>,
+    /// Each with how many octets it keeps ready.
+    pools: Vec<(Arc<Pool>, usize)>,
+}
+
+impl<'a> Merger<'a> {
+    pub(super) fn new(
+        board: &'a Board,
+        program: Arc<Program>,
+        events: Receiver<Event>,
+        exporter: Exporter<'a>,
+        pools: Vec<(Arc<Pool>, usize)>,
+        state: Option<(State, Vec<(Window, u64)>)>,
+    ) -> Self {
+        let (state, restored) = state.unzip();
+        let (calendar, resting) = Default::default();
+        let mut merger = Self {
+            board,
+            program,
+            incoming: None,
+            events,
+            exporter,
+            calendar,
+            resting,
+            state,
+            exported: Vec::new(),
+            pools,
+        };
+        for (window, deadline) in restored.into_iter().flatten() {
+            merger.calendar.open(window.id(), deadline);
+            merger.resting.insert(window.id(), window);
+        }
+        merger.post_rules();
+        merger
+    }
+
+    pub(super) fn run(mut self, requests: &Receiver<Request>) {
+        let (mut last_tick, mut last_time) = (Instant::now(), wall_clock());
+        let events = self.events.clone();
+        loop {
+            if self.state.as_ref().is_some_and(State::is_due) {
+                self.checkpoint();
+            }
+            let now = wall_clock();
+            if now < std::mem::replace(&mut last_time, now) {
+                let program = &self.program;
+                self.calendar.hasten(|window| {
+                    program.aggregation(window.rule).map_or(0, |rule| rule.horizon(window.start, now))
+                });
+            }
+            let (due, excess) = (self.calendar.take_due(now), self.calendar.take_excess());
+            // Offsets cannot be committed past a chain that is held back, and some chain always would be.
+            let holds_chains = !self.board.shards.iter().any(|shard| shard.replays);
+            self.close(due, Reason::Closed { now: holds_chains.then_some(now) });
+            self.close(excess, Reason::Early);
+            self.pass_marks();
+            if last_tick.elapsed() >= TICK {
+                last_tick = Instant::now();
+                self.tick();
+            }
+
+            let until_due = self
+                .calendar
+                .next_deadline()
+                .map(|deadline| Duration::from_millis(deadline.saturating_sub(wall_clock())));
+            let tick = if self.exporter.is_waiting() { SHORT_TICK } else { TICK };
+            select_biased! {
+                recv(requests) -> request => match request {
+                    Ok(Request::Reload { program, outputs, done: _done }) => self.reload(program, outputs),
+                    Ok(Request::Stop) | Err(_) => return self.stop(),
+                },
+                recv(events) -> event => event.into_iter().chain(events.try_iter().take(1024)).for_each(|event| drop(self.handle(event))),
+                default(until_due.map_or(tick, |until_due| until_due.min(tick))) => {}
+            }
+        }
+    }
+
+    fn aggregation(&self, rule: RuleId) -> Option<Arc<Aggregation>> {
+        let mut programs = std::iter::once(&self.program).chain(self.incoming.iter().map(|(program, _)| program));
+        programs.find_map(|program| program.aggregation(rule)).cloned()
+    }
+
+    /// Returns a shard's answer, which is for the caller.
+    fn handle(&mut self, event: Event) -> Option<Vec<Window>> {
+        match event {
+            Event::Answer(windows) => return Some(windows),
+            Event::Opened { window, deadline } => self.calendar.open(window, deadline),
+            Event::Evicted { windows, done: _done } => self.export(windows, Reason::Early, Instant::now()),
+            Event::Passed(records) => match &mut self.incoming {
+                Some((program, held))
+                    if program.aggregations().any(|new| Arc::ptr_eq(new.stream(), &records.layout.stream)) =>
+                {
+                    held.push(records)
+                }
+                _ => self.exporter.pass(records),
+            },
+            Event::Mark { receipt, flush } => {
+                if flush {
+                    self.calendar.hasten(|_| 0);
+                }
+                self.calendar.mark((receipt, flush));
+            }
+        }
+        None
+    }
+
+    /// Has every shard carry out a command, and returns all that they hand over.
+    fn ask(&mut self, command: &Command) -> Vec<Window> {
+        self.board.shards.iter().for_each(|shard| shard.command(command.clone()));
+        let (events, shards) = (self.events.clone(), self.board.shards.len());
+        events.iter().filter_map(|event| self.handle(event)).take(shards).flatten().collect()
+    }
+
+    fn close(&mut self, due: Vec<WindowId>, reason: Reason) {
+        if due.is_empty() {
+            return;
+        }
+        let (since, due) = (Instant::now(), Arc::<[WindowId]>::from(due));
+        let mut windows = self.ask(&Command::Close(due.clone()));
+        windows.extend(self.wake(|window| due.binary_search(&window).is_ok()));
+        self.export(windows, reason, since);
+        self.post_rules();
+    }
+
+    /// Takes resting intervals, to be exported.
+    fn wake(&mut self, wanted: impl Fn(WindowId) -> bool) -> Vec<Window> {
+        let windows: Vec<_> = self.resting.extract_if(.., |&id, _| wanted(id)).map(|(_, window)| window).collect();
+        if let Some(state) = &mut self.state {
+            self.exported.extend(windows.iter().filter_map(|window| state.note_exported(window.id())));
+        }
+        windows
+    }
+
+    fn export(&mut self, windows: Vec<Window>, reason: Reason, since: Instant) {
+        for (id, windows) in export::by_interval(windows) {
+            let Some(aggregation) = self.aggregation(id.rule) else { continue };
+            if let Some(held) = self.exporter.export(&aggregation, windows, reason, since) {
+                self.calendar.open(id, aggregation.next_flush(wall_clock()));
+                self.resting.insert(id, held);
+                // Its section of the checkpoint is about to be struck out.
+                self.state.iter_mut().for_each(State::make_due);
+            }
+        }
+    }
+
+    fn pass_marks(&mut self) {
+        let marks = self.calendar.take_passed_marks();
+        if !marks.is_empty() || !self.exported.is_empty() {
+            let urgent = marks.iter().any(|&(_, flush)| flush);
+            self.exporter.barrier(
+                urgent,
+                marks.into_iter().map(|(receipt, _)| receipt).collect(),
+                std::mem::take(&mut self.exported),
+            );
+        }
+        let delivered = self.exporter.settle();
+        self.state.iter_mut().for_each(|state| state.strike_out(&delivered));
+    }
+
+    fn tick(&mut self) {
+        self.keep_budget();
+        self.pools.iter().for_each(|(pool, reserve)| pool.tend(*reserve));
+        self.post_rules();
+        self.board.merger_heartbeat.fetch_add(1, Relaxed);
+    }
+
+    /// Resting intervals may take a quarter of the budget.
+    fn keep_budget(&mut self) {
+        while self.resting.values().map(Window::bytes).sum::<usize>() > self.board.budget.limit() / 4 {
+            let mut sizes: Vec<_> = self.resting.values().map(|window| (window.bytes(), window.id())).collect();
+            sizes.sort_unstable();
+            let larger: std::collections::BTreeSet<_> =
+                sizes[sizes.len() * 3 / 4..].iter().map(|&(_, id)| id).collect();
+            let windows = self.wake(|window| larger.contains(&window));
+            self.export(windows, Reason::Early, Instant::now());
+        }
+    }
+
+    fn post_rules(&self) {
+        let mut notes = lock(&self.board.notes);
+        let mut known = std::mem::take(&mut notes.rules);
+        for aggregation in self.program.aggregations() {
+            let name = &aggregation.rule.name;
+            let before = known.extract_if(.., |rule| rule.name == *name).next();
+            let resting = || self.resting.range(WindowId::all_of(aggregation.id)).map(|(_, window)| window);
+            notes.rules.push(Rule {
+                open_intervals: self.calendar.count(aggregation.id) as u64,
+                open_rows: resting().map(Window::rows).sum::<usize>() as u64,
+                memory_octets: resting().map(Window::bytes).sum::<usize>() as u64,
+                ..before.unwrap_or_else(|| Rule { name: name.clone(), ..Rule::default() })
+            });
+        }
+        notes.sinks = self.exporter.outputs.all().cloned().collect();
+    }
+
+    /// The shards swap their tables out as at a close, so no ring waits for the disk. The tables then rest here.
+    fn checkpoint(&mut self) {
+        let saved = self.ask(&Command::Save);
+        for (id, mut windows) in export::by_interval(saved) {
+            let Some(aggregation) = self.aggregation(id.rule) else { continue };
+            windows.extend(self.resting.remove(&id));
+            self.resting.insert(
+                id,
+                Closed::new(&aggregation, windows, &self.exporter.pool, &self.board.counters).into_window(),
+            );
+        }
+        self.keep_budget();
+        if let Some(state) = &mut self.state {
+            let outcome = state.save(&self.board.directory, &self.program, self.resting.values());
+            let checkpoints = &mut lock(&self.board.notes).checkpoints;
+            *(if outcome { &mut checkpoints.done } else { &mut checkpoints.failed }) += 1;
+        }
+    }
+
+    fn reload(&mut self, program: Arc<Program>, outputs: Outputs) {
+        let since = Instant::now();
+        self.incoming = Some((program.clone(), Vec::new()));
+        let mut retired = self.ask(&Command::Reload(program.clone()));
+        retired.extend(self.wake(|window| program.aggregation(window.rule).is_none()));
+        self.export(retired, Reason::Closed { now: None }, since);
+        self.calendar.hasten(|window| if program.aggregation(window.rule).is_none() { 0 } else { u64::MAX });
+        // The outputs that are going must still have their say on the marks to come.
+        self.exporter.barrier(false, Vec::new(), std::mem::take(&mut self.exported));
+
+        outputs.announce(&program);
+        (self.program, self.exporter.outputs) = (program, outputs);
+        self.post_rules();
+        self.incoming.take().into_iter().flat_map(|(_, held)| held).for_each(|records| self.exporter.pass(records));
+    }
+
+    fn stop(mut self) {
+        let since = Instant::now();
+        self.pools.iter().for_each(|(pool, _)| pool.retire());
+        // In two steps, as a draining shard may still hand work to another.
+        let mut windows = self.ask(&Command::Drain);
+        windows.extend(self.ask(&Command::Stop));
+        windows.extend(self.wake(|_| true));
+        self.export(windows, Reason::Closed { now: None }, since);
+        self.calendar.take_due(u64::MAX);
+        self.pass_marks();
+        self.post_rules();
+        self.board.directory.give_up_waiting(wall_clock(), &self.board.counters);
+        self.exporter.outputs.stop(&Outputs::default(), Instant::now() + LAST_DELIVERY);
+        if let Some(state) = self.state {
+            state.close(&self.board.directory);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! What the mediator's threads say to each other.
+
+use std::sync::Arc;
+
+use crossbeam::channel::{Sender, TrySendError};
+use flowfold_engine::{Program, SetQueue, Window, WindowId};
+use flowfold_io::{Delivery, Receipt};
+use flowfold_wire::Records;
+use mio::Waker;
+
+use super::board::ShardBoard;
+use super::outputs::Outputs;
+
+/// From the merger to a shard, which answers each with [`Event::Answer`].
+#[derive(Clone)]
+pub(super) enum Command {
+    /// Hand over these intervals, which are sorted.
+    Close(Arc<[WindowId]>),
+    /// Hand over everything, to be checkpointed.
+    Save,
+    /// Switch, and hand over the intervals of the rules that are no more.
+    Reload(Arc<Program>),
+    /// Read what waits, and then no more from the network.
+    Drain,
+    /// Hand over everything, and end.
+    Stop,
+}
+
+/// To a shard, from the stream inputs and from other shards.
+pub(super) enum Work {
+    Delivery(Delivery),
+    Mark { receipt: Receipt, flush: bool },
+    Sets(SetQueue),
+}
+
+/// From a shard to the merger.
+pub(super) enum Event {
+    Opened {
+        window: WindowId,
+        deadline: u64,
+    },
+    /// The shard waits for `done` to be dropped before it evicts again.
+    Evicted {
+        windows: Vec<Window>,
+        done: Sender<()>,
+    },
+    Passed(Records),
+    /// All that the shard was given before this mark is in its tables.
+    Mark {
+        receipt: Receipt,
+        flush: bool,
+    },
+    Answer(Vec<Window>),
+}
+
+/// From the main thread to the merger.
+pub(super) enum Request {
+    /// `done` is dropped once the old outputs have all their rows.
+    Reload {
+        program: Arc<Program>,
+        outputs: Outputs,
+        done: Sender<()>,
+    },
+    Stop,
+}
+
+/// The way to one shard.
+pub(super) struct ShardHandle {
+    pub(super) commands: Sender<Command>,
+    pub(super) work: Sender<Work>,
+    pub(super) waker: Waker,
+    pub(super) board: ShardBoard,
+    /// Fed from Kafka, which keeps its input: so it is not checkpointed, and takes no other shard's work.
+    pub(super) replays: bool,
+}
+
+impl ShardHandle {
+    pub(super) fn command(&self, command: Command) {
+        _ = self.commands.send(command);
+        _ = self.waker.wake();
+    }
+
+    /// Gives the work back if there is no room for it.
+    pub(super) fn offer(&self, work: Work) -> Result<(), Work> {
+        self.work.try_send(work).map_err(TrySendError::into_inner)?;
+        _ = self.waker.wake();
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! `flowfold run`: starts the shards, the merger, the inputs and the outputs, and sees them stop.
+
+mod board;
+mod calendar;
+mod exporter;
+mod inputs;
+mod merger;
+mod messages;
+mod outputs;
+mod placement;
+mod source;
+mod state;
+mod supervisor;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::{Builder, Scope};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use crossbeam::channel::{Receiver, bounded, unbounded};
+use flowfold_config::{Config, Error, Input};
+use flowfold_engine::{Directory, Pool, Program};
+use flowfold_numa::{Placement, Topology};
+use flowfold_status::Server;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use self::board::{Board, ShardBoard};
+use self::exporter::Exporter;
+use self::inputs::Inputs;
+use self::merger::Merger;
+use self::outputs::Outputs;
+use self::state::State;
+use self::supervisor::Supervisor;
+use self::worker::{Mailbox, Worker};
+use crate::figures::list_counts;
+
+/// Room for the passthrough batches of about half a second at full rate, while the merger is busy.
+const WAITING_EVENTS: usize = 8192;
+/// How long Kafka inputs get for their last commit.
+const LAST_COMMIT: Duration = Duration::from_secs(5);
+
+pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
+    let signals = catch_signals()?;
+    let config = Config::load(path)?;
+    config.check_runnable()?;
+    let program = Program::new(&config.engine, None);
+    let state =
+        config.state_dir.as_deref().map(|folder| State::open(folder, config.checkpoint.duration())).transpose()?;
+
+    let (topology, allowed) = (Topology::detect(), flowfold_numa::allowed_cpus());
+    check_cpus(&config, path)?;
+    let steerings = inputs::attach(&config)?;
+    let interfaces: Vec<_> = steerings
+        .iter()
+        .map(|(xdp, steering)| (topology.node_of_interface(&xdp.interface), steering.queues().len()))
+        .collect();
+    let cpus = placement::choose_cpus(&config.workers, &topology, &allowed, &interfaces);
+    let (board, mailboxes) = make_board(&config, &topology, &cpus)?;
+    let pools = make_pools(&config, &program, &board);
+    let any_pool = pools.values().next().map(|(pool, _)| pool.clone()).context("there is no CPU to run on")?;
+    let state = state.map(|mut state| {
+        let windows = state.restore(&board.directory, &program, &any_pool, &board.counters);
+        (state, windows)
+    });
+
+    let serve = |listen| {
+        let board = board.clone();
+        Server::start(listen, Arc::new(move || board.snapshot()))
+            .with_context(|| format!("cannot serve the status on {listen}"))
+    };
+    let server = config.status.map(serve).transpose()?;
+    let (inputs, sources) = Inputs::open(&config, steerings, &board)?;
+    mailboxes.iter().zip(&sources).try_for_each(|(mailbox, sources)| mailbox.watch(sources))?;
+    let outputs = Outputs::default().successors(&config, &program)?;
+    let inputs = board.inputs.get_or_init(|| inputs);
+
+    let outcome = std::thread::scope(|scope| {
+        let (board, config, pools) = (&*board, &config, &pools);
+        let ((event_sender, events), (request_sender, requests)) = (bounded(WAITING_EVENTS), unbounded());
+        for (id, ((own, mailbox), sources)) in board.shards.iter().zip(mailboxes).zip(sources).enumerate() {
+            let (program, events) = (program.clone(), event_sender.clone());
+            spawn(scope, format!("shard-{id}"), move || {
+                // Before anything is allocated, so that it comes from this CPU's node.
+                _ = flowfold_numa::pin_to_cpu(own.board.cpu);
+                let worker = Worker::new(
+                    (board, own),
+                    (&program, &pools[&own.board.node].0, &config.workers),
+                    mailbox,
+                    events,
+                    sources,
+                );
+                drop(program);
+                worker.run();
+            });
+        }
+        let exporter =
+            Exporter::new(board, outputs.clone(), any_pool, placement::merge_threads(&config.workers, &allowed, &cpus));
+        let merger = Merger::new(board, program.clone(), events, exporter, pools.values().cloned().collect(), state);
+        spawn(scope, "merger".to_owned(), move || merger.run(&requests));
+
+        let status =
+            server.as_ref().map_or(String::new(), |server| format!("; status on http://{}/", server.address()));
+        tracing::info!("running: {} rules, {} shards{status}", config.engine.rules.len(), board.shards.len());
+        Supervisor { path, config, board, inputs, program, outputs, requests: request_sender }.run(&signals)
+    });
+    inputs.stop(Instant::now() + LAST_COMMIT);
+
+    let last = board.snapshot();
+    let rows: u64 = last.rules.iter().map(|rule| rule.exported_rows).sum();
+    let lost = list_counts(last.lost.iter().chain(&last.lost_sets)).unwrap_or_else(|| "nothing".to_owned());
+    tracing::info!("stopped: {} flow records in, {rows} rows out; lost: {lost}", last.flow_records);
+    outcome
+}
+
+/// The other threads would wait for a missing one for ever, so that ends the process.
+fn spawn<'scope>(scope: &'scope Scope<'scope, '_>, name: String, work: impl FnOnce() + Send + 'scope) {
+    if let Err(error) = Builder::new().name(name.clone()).spawn_scoped(scope, work) {
+        tracing::error!("cannot start the thread {name}: {error}");
+        std::process::exit(1);
+    }
+}
+
+fn catch_signals() -> std::io::Result<Receiver<i32>> {
+    let mut signals = signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?;
+    let (sender, receiver) = bounded(8);
+    Builder::new()
+        .name("signals".to_owned())
+        .spawn(move || signals.forever().try_for_each(|signal| sender.send(signal)))?;
+    Ok(receiver)
+}
+
+/// Tries each configured CPU. The process's own affinity does not tell: isolated CPUs lie outside it.
+fn check_cpus(config: &Config, path: &Path) -> Result<(), Error> {
+    let is_refused =
+        |&&cpu: &&usize| std::thread::spawn(move || flowfold_numa::pin_to_cpu(cpu).is_err()).join().unwrap_or(true);
+    config.workers.cpus.iter().flatten().find(is_refused).map_or(Ok(()), |cpu| {
+        let cause =
+            format!("workers.cpus: this process cannot run on CPU {cpu}; it has {:?}", flowfold_numa::allowed_cpus());
+        Err(Error::new(format!("{}: {cause}", path.display())))
+    })
+}
+
+/// A shard for each CPU if any input comes from the network, and another if any comes from Kafka.
+fn make_board(config: &Config, topology: &Topology, cpus: &[usize]) -> std::io::Result<(Arc<Board>, Vec<Mailbox>)> {
+    let is_needed = |&replays: &bool| config.inputs.iter().any(|input| matches!(input, Input::Kafka(_)) == replays);
+    let shard = |cpu, replays| {
+        Mailbox::new(ShardBoard { cpu, node: topology.node_of_cpu(cpu), ..ShardBoard::default() }, replays)
+    };
+    let shards = [false, true]
+        .into_iter()
+        .filter(is_needed)
+        .flat_map(|replays| cpus.iter().map(move |&cpu| shard(cpu, replays)));
+    let (mailboxes, shards): (Vec<_>, Vec<_>) = shards.collect::<Result<_, _>>()?;
+    let board = Board {
+        started: Instant::now(),
+        directory: Directory::new(config.engine.limits),
+        budget: crate::export::budget(&config.workers, shards.len()),
+        shards,
+        inputs: Default::default(),
+        counters: Default::default(),
+        notes: Default::default(),
+        merger_heartbeat: Default::default(),
+        stopping: Default::default(),
+    };
+    Ok((Arc::new(board), mailboxes))
+}
+
+/// A pool for each NUMA node, with how much it keeps ready. What the rules expect is faulted in now.
+fn make_pools(config: &Config, program: &Program, board: &Board) -> BTreeMap<Option<u32>, (Arc<Pool>, usize)> {
+    const RESERVE_A_SHARD: usize = 4 << 20;
+    let expected: usize = program.aggregations().map(|aggregation| aggregation.expected_bytes()).sum();
+    let mut pools = BTreeMap::new();
+    for node in board.shards.iter().map(|shard| shard.board.node) {
+        let placement = Placement { node, huge_pages: config.workers.huge_pages };
+        pools.entry(node).or_insert_with(|| (Pool::new(placement, &board.budget), 0)).1 += RESERVE_A_SHARD;
+    }
+    for (pool, reserve) in pools.values() {
+        pool.tend(
+            expected
+                .saturating_mul(reserve / RESERVE_A_SHARD)
+                .saturating_add(*reserve)
+                .min(board.budget.limit() / 2 / pools.len()),
+        );
+    }
+    pools
+}

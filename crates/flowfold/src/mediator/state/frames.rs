@@ -1,0 +1,118 @@
+//! The container of the state files.
+//!
+//! A file is `FFSTATE`, a version octet, and frames. A frame is its payload's length and a CRC-32 of kind and
+//! payload (four big-endian octets each), the kind (one octet), and the payload. An `End` frame says that the file is
+//! whole. Frames may be appended after it; one of those that a crash has cut off is ignored.
+
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, Read, Seek};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+const MAGIC: &[u8; 7] = b"FFSTATE";
+const VERSION: u8 = 1;
+
+pub(super) const END: u8 = 0;
+/// Templates, sampling rates and types.
+pub(super) const SESSIONS: u8 = 1;
+/// What has been counted of flows that come as running totals.
+pub(super) const TOTALS: u8 = 2;
+/// A section's number in eight octets, and a block of its rows.
+pub(super) const ROWS: u8 = 3;
+/// A section's number: its rows have been delivered.
+pub(super) const STRUCK_OUT: u8 = 4;
+
+fn checksum(kind: u8, parts: &[&[u8]]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&[kind]);
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.finalize()
+}
+
+pub(super) fn frame(kind: u8, parts: &[&[u8]]) -> Vec<u8> {
+    let length = parts.iter().map(|part| part.len()).sum::<usize>() as u32;
+    [&length.to_be_bytes()[..], &checksum(kind, parts).to_be_bytes(), &[kind], &parts.concat()].concat()
+}
+
+/// Writes beside the file, and takes its place only when whole. Keeps its first error for the end.
+pub(super) struct FrameWriter {
+    file: io::Result<BufWriter<File>>,
+    path: PathBuf,
+    pub(super) position: u64,
+}
+
+impl FrameWriter {
+    pub(super) fn create(path: &Path) -> Self {
+        let file = File::create(path.with_extension("new")).map(|file| BufWriter::with_capacity(1 << 18, file));
+        let mut writer = Self { file, path: path.to_owned(), position: 0 };
+        writer.append(&mut MAGIC.chain(&[VERSION][..]));
+        writer
+    }
+
+    fn append(&mut self, bytes: &mut impl Read) {
+        match self.file.as_mut().map(|file| io::copy(bytes, file)) {
+            Ok(Ok(length)) => self.position += length,
+            Ok(Err(error)) => self.file = Err(error),
+            Err(_) => {}
+        }
+    }
+
+    pub(super) fn put(&mut self, kind: u8, parts: &[&[u8]]) {
+        self.append(&mut &frame(kind, parts)[..]);
+    }
+
+    /// Copies whole frames from the file that this one will replace.
+    pub(super) fn carry_over(&mut self, range: &Range<u64>) {
+        match File::open(&self.path).and_then(|mut old| old.seek(io::SeekFrom::Start(range.start)).map(|_| old)) {
+            Ok(old) => self.append(&mut old.take(range.end - range.start)),
+            Err(error) => tracing::debug!("cannot read {} again: {error}", self.path.display()),
+        }
+    }
+
+    /// Returns the file, to append to.
+    pub(super) fn finish(mut self) -> io::Result<File> {
+        self.put(END, &[]);
+        let draft = self.path.with_extension("new");
+        let finished = self.file.and_then(|file| {
+            let file = file.into_inner()?;
+            file.sync_data()?;
+            std::fs::rename(&draft, &self.path)?;
+            Ok(file)
+        });
+        finished.inspect_err(|_| _ = std::fs::remove_file(&draft))
+    }
+}
+
+/// Calls `visit` with each frame's kind and payload. A file that is not there has none.
+pub(super) fn read(path: &Path, mut visit: impl FnMut(u8, &[u8]) -> Option<()>) -> Result<(), String> {
+    let mut file = match File::open(path) {
+        Ok(file) => BufReader::new(file),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        Err(error) => return Err(error.to_string()),
+    };
+    let mut head = [0; 8];
+    match (file.read_exact(&mut head), head) {
+        (Ok(()), [magic @ .., VERSION]) if magic == *MAGIC => {}
+        (Ok(()), [magic @ .., version]) if magic == *MAGIC => {
+            return Err(format!("its format version is {version}, and this release reads {VERSION}"));
+        }
+        _ => return Err("it does not begin as a state file does".to_owned()),
+    }
+    let (mut offset, mut is_whole, mut payload) = (head.len(), false, Vec::new());
+    loop {
+        let mut head = [0; 9];
+        payload.clear();
+        let kind = file.read_exact(&mut head).ok().and_then(|()| {
+            let [length, sum] = [0, 4].map(|at| flowfold_wire::read_unsigned(&head[at..at + 4]));
+            file.by_ref().take(length).read_to_end(&mut payload).ok()?;
+            (payload.len() as u64 == length && u64::from(checksum(head[8], &[&payload])) == sum).then_some(head[8])
+        });
+        match kind {
+            Some(END) => is_whole = true,
+            Some(kind) => visit(kind, &payload).ok_or(format!("the frame at offset {offset} cannot be read"))?,
+            None if is_whole => return Ok(()),
+            None => return Err(format!("it is cut off, or fails its checksum, at offset {offset}")),
+        }
+        offset += head.len() + payload.len();
+    }
+}

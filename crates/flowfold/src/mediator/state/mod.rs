@@ -1,0 +1,199 @@
+//! What `state_dir` keeps over a restart: `sessions`, and the open intervals in `checkpoint`.
+//!
+//! Each interval is a numbered section of the checkpoint. Once the outputs have delivered it, its number is
+//! appended to the file, so that a restart does not export it again.
+
+mod frames;
+
+use std::collections::{BTreeMap, HashSet};
+use std::fs::File;
+use std::io::{self, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use flowfold_engine::{Count, Counters, Directory, Pool, Program, Restored, Window, WindowId};
+use flowfold_wire::{Throttle, read_unsigned};
+
+use self::frames::{FrameWriter, ROWS, SESSIONS, STRUCK_OUT, TOTALS};
+use crate::wall_clock;
+
+/// How many more checkpoints keep an interval that an output has yet to deliver.
+const CARRIED: u8 = 3;
+
+pub(super) struct State {
+    sessions: PathBuf,
+    checkpoint: PathBuf,
+    _lock: File,
+    period: Duration,
+    due: Instant,
+    file: Option<File>,
+    next_section: u64,
+    open: BTreeMap<WindowId, (u64, Range<u64>)>,
+    /// Sections on their way through the outputs, each with how often it has been carried over.
+    in_flight: BTreeMap<u64, (Range<u64>, u8)>,
+}
+
+fn set_aside(path: &Path, label: &str, why: &str) {
+    let aside = path.with_extension(format!("{label}-{}", wall_clock()));
+    match std::fs::rename(path, &aside) {
+        Ok(()) => tracing::error!("{} is set aside as {}: {why}", path.display(), aside.display()),
+        Err(error) => tracing::error!("{} is not used ({why}), and cannot be set aside: {error}", path.display()),
+    }
+}
+
+impl State {
+    pub(super) fn open(folder: &Path, period: Duration) -> anyhow::Result<Self> {
+        let lock = std::fs::create_dir_all(folder).and_then(|()| File::create(folder.join("lock")));
+        let lock = lock.with_context(|| format!("cannot use {} as state_dir", folder.display()))?;
+        lock.try_lock().with_context(|| format!("another mediator uses the state_dir {}", folder.display()))?;
+        Ok(Self {
+            sessions: folder.join("sessions"),
+            checkpoint: folder.join("checkpoint"),
+            _lock: lock,
+            period,
+            due: Instant::now() + period,
+            file: None,
+            next_section: 0,
+            open: BTreeMap::new(),
+            in_flight: BTreeMap::new(),
+        })
+    }
+
+    /// Fills the directory, and returns the intervals that were open, each with its deadline.
+    pub(super) fn restore(
+        &mut self,
+        directory: &Directory,
+        program: &Program,
+        pool: &Arc<Pool>,
+        counters: &Counters,
+    ) -> Vec<(Window, u64)> {
+        let now = wall_clock();
+        // Each file is checked to its end before any of it is used.
+        let sessions = frames::read(&self.sessions, |_, _| Some(())).and_then(|()| {
+            frames::read(&self.sessions, |kind, payload| match kind {
+                SESSIONS => directory.restore_sessions(payload, now, counters),
+                TOTALS => directory.restore_totals(payload),
+                _ => None,
+            })
+        });
+        if let Err(why) = sessions {
+            set_aside(&self.sessions, "damaged", &why);
+        }
+        directory.expire(now, counters);
+
+        let (mut restored, mut delivered, mut unmatched) = (Restored::default(), HashSet::new(), 0);
+        let note_delivered = |kind, payload: &[u8]| {
+            delivered.extend((kind == STRUCK_OUT).then(|| read_unsigned(payload)));
+            Some(())
+        };
+        let checkpoint = frames::read(&self.checkpoint, note_delivered).and_then(|()| {
+            frames::read(&self.checkpoint, |kind, payload| {
+                let (section, block) = payload.split_at_checked(8)?;
+                if kind == ROWS && !delivered.contains(&read_unsigned(section)) {
+                    unmatched += usize::from(restored.absorb(block, program, pool, now).is_err());
+                }
+                Some(())
+            })
+        });
+        counters.add(Count::UnknownPartial, unmatched);
+        match checkpoint {
+            Err(why) => set_aside(&self.checkpoint, "damaged", &why),
+            Ok(()) if unmatched > 0 => {
+                let why =
+                    "it has rows of rules that are changed or gone, which only their old configuration can export";
+                set_aside(&self.checkpoint, "unmatched", why);
+            }
+            Ok(()) => {}
+        }
+        let windows: Vec<_> = restored.into_windows().collect();
+        if !windows.is_empty() {
+            let rows: usize = windows.iter().map(|(window, _)| window.rows()).sum();
+            tracing::info!(
+                "restored {rows} rows in {} open intervals from {}",
+                windows.len(),
+                self.checkpoint.display()
+            );
+            self.make_due();
+        }
+        windows
+    }
+
+    pub(super) fn is_due(&self) -> bool {
+        Instant::now() >= self.due
+    }
+
+    pub(super) fn make_due(&mut self) {
+        self.due = Instant::now();
+    }
+
+    /// Returns whether it worked. If not, the files stay as they were.
+    pub(super) fn save<'a>(
+        &mut self,
+        directory: &Directory,
+        program: &Program,
+        windows: impl Iterator<Item = &'a Window>,
+    ) -> bool {
+        self.due = Instant::now() + self.period;
+        let outcome = self.save_windows(program, windows).and_then(|()| self.save_sessions(directory));
+        outcome.inspect_err(|error| self.complain(error)).is_ok()
+    }
+
+    fn complain(&self, error: &io::Error) {
+        static THROTTLE: Throttle = Throttle::new();
+        if THROTTLE.admits(wall_clock()) {
+            tracing::error!("cannot save the state in {}: {error}", self.sessions.with_file_name("").display());
+        }
+    }
+
+    fn save_sessions(&self, directory: &Directory) -> io::Result<()> {
+        let mut writer = FrameWriter::create(&self.sessions);
+        writer.put(SESSIONS, &[&directory.save_sessions()]);
+        directory.save_totals(&mut |block| writer.put(TOTALS, &[block]));
+        writer.finish().map(drop)
+    }
+
+    fn save_windows<'a>(&mut self, program: &Program, windows: impl Iterator<Item = &'a Window>) -> io::Result<()> {
+        let mut writer = FrameWriter::create(&self.checkpoint);
+        let (mut open, mut in_flight) = (BTreeMap::new(), BTreeMap::new());
+        for (&section, (range, times)) in self.in_flight.iter().filter(|(_, (_, times))| *times < CARRIED) {
+            let start = writer.position;
+            writer.carry_over(range);
+            in_flight.insert(section, (start..writer.position, times + 1));
+        }
+        for window in windows {
+            let (section, start) = (self.next_section, writer.position);
+            self.next_section += 1;
+            window.save(program, &mut |block| writer.put(ROWS, &[&section.to_be_bytes(), block]));
+            open.insert(window.id(), (section, start..writer.position));
+        }
+        (self.file, self.open, self.in_flight) = (Some(writer.finish()?), open, in_flight);
+        Ok(())
+    }
+
+    /// An interval has gone to the outputs. Returns its section, to be struck out when they are done.
+    pub(super) fn note_exported(&mut self, window: WindowId) -> Option<u64> {
+        let (section, range) = self.open.remove(&window)?;
+        self.in_flight.insert(section, (range, 0));
+        Some(section)
+    }
+
+    pub(super) fn strike_out(&mut self, sections: &[u64]) {
+        let known = sections.iter().filter(|section| self.in_flight.remove(section).is_some());
+        let bytes: Vec<_> = known.flat_map(|section| frames::frame(STRUCK_OUT, &[&section.to_be_bytes()])).collect();
+        if let Some(Err(error)) = self.file.as_mut().map(|file| file.write_all(&bytes)) {
+            self.complain(&error);
+        }
+    }
+
+    /// At a clean end, when nothing is open.
+    pub(super) fn close(self, directory: &Directory) {
+        let removed = std::fs::remove_file(&self.checkpoint)
+            .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) });
+        if let Err(error) = removed.and(self.save_sessions(directory)) {
+            self.complain(&error);
+        }
+    }
+}

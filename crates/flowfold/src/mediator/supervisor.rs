@@ -1,0 +1,129 @@
+//! The main thread while the mediator runs: signals, reloads, the watchdog and housekeeping.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{Receiver, Sender, bounded};
+use flowfold_config::Config;
+use flowfold_engine::{Losses, Program, lock};
+use sd_notify::NotifyState;
+use signal_hook::consts::SIGHUP;
+
+use super::board::Board;
+use super::inputs::Inputs;
+use super::messages::Request;
+use super::outputs::Outputs;
+use crate::wall_clock;
+
+const TICK: Duration = Duration::from_secs(1);
+/// How often losses leave as options records, at most.
+const LOSS_REPORTS: Duration = Duration::from_secs(10);
+/// How long an output that a reload removes gets for its backlog.
+const LAST_DELIVERY: Duration = Duration::from_secs(5);
+
+pub(super) struct Supervisor<'a> {
+    pub(super) path: &'a Path,
+    /// As at the start: what a reload cannot change is compared with this.
+    pub(super) config: &'a Config,
+    pub(super) board: &'a Board,
+    pub(super) inputs: &'a Inputs,
+    pub(super) program: Arc<Program>,
+    pub(super) outputs: Outputs,
+    pub(super) requests: Sender<Request>,
+}
+
+fn notify(states: &[NotifyState<'_>]) {
+    _ = sd_notify::notify(states);
+}
+
+impl Supervisor<'_> {
+    /// Returns once the merger has been told to stop.
+    pub(super) fn run(mut self, signals: &Receiver<i32>) -> anyhow::Result<()> {
+        notify(&[NotifyState::Ready]);
+        let (mut losses, mut reported) = (Losses::new(&self.program), None::<Instant>);
+        let mut heartbeats = Vec::new();
+        let outcome = loop {
+            match signals.recv_timeout(TICK) {
+                Ok(SIGHUP) => self.reload(),
+                Ok(_) => break Ok(()),
+                Err(_) => {}
+            }
+            if let Err(error) = self.inputs.tend() {
+                break Err(error);
+            }
+            self.board.directory.expire(wall_clock(), &self.board.counters);
+            if reported.is_none_or(|at| at.elapsed() >= LOSS_REPORTS) {
+                self.report_losses(&mut losses);
+                reported = Some(Instant::now());
+            }
+            // The watchdog hears from us only while every thread makes progress.
+            let threads =
+                self.board.shards.iter().map(|shard| &shard.board.heartbeat).chain([&self.board.merger_heartbeat]);
+            let beats: Vec<_> = threads.map(|heartbeat| heartbeat.load(Relaxed)).collect();
+            if beats.iter().zip(&heartbeats).all(|(now, before)| now != before) {
+                notify(&[NotifyState::Watchdog]);
+                heartbeats = beats;
+            }
+        };
+        tracing::info!("stopping: exporting what is open");
+        notify(&[NotifyState::Stopping]);
+        self.board.stopping.store(true, Relaxed);
+        self.inputs.quiesce();
+        self.report_losses(&mut losses);
+        _ = self.requests.send(Request::Stop);
+        outcome
+    }
+
+    fn report_losses(&self, losses: &mut Losses) {
+        let snapshot = self.board.snapshot();
+        let flows = snapshot.rules.iter().map(|rule| rule.dropped_late_flows).sum();
+        if let Some(records) =
+            losses.update([flows, snapshot.lost.values().sum(), snapshot.lost_sets.values().sum()], wall_clock())
+        {
+            let records = Arc::new(records);
+            self.outputs.all().for_each(|sink| sink.send_metadata(records.clone()));
+        }
+    }
+
+    fn reload(&mut self) {
+        notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
+        let error = self.try_reload().err().map(|error| format!("{error:#}"));
+        match &error {
+            Some(error) => tracing::error!("reload failed, and the running configuration stays: {error}"),
+            None => tracing::info!("reloaded {}", self.path.display()),
+        }
+        let reloads = &mut lock(&self.board.notes).reloads;
+        *(if error.is_none() { &mut reloads.done } else { &mut reloads.failed }) += 1;
+        reloads.last_error = error;
+        notify(&[NotifyState::Ready]);
+    }
+
+    fn try_reload(&mut self) -> anyhow::Result<()> {
+        let (mut new, old) = (Config::load(self.path)?, self.config);
+        new.check_runnable()?;
+        let fixed = [
+            ("inputs", new.inputs != old.inputs),
+            ("workers", new.workers != old.workers),
+            ("limits", new.engine.limits != old.engine.limits),
+            ("state_dir", new.state_dir != old.state_dir),
+            ("checkpoint", new.checkpoint != old.checkpoint),
+            ("status", new.status != old.status),
+        ];
+        for (name, _) in fixed.iter().filter(|(_, changed)| *changed) {
+            tracing::warn!("the change to `{name}` needs a restart, and is not applied");
+        }
+        (new.engine.limits, new.state_dir) = (old.engine.limits, old.state_dir.clone());
+
+        let program = Program::new(&new.engine, Some(&self.program));
+        let outputs = self.outputs.successors(&new, &program)?;
+        self.inputs.set_exporters(&new.engine.exporters)?;
+        let (done, switched) = bounded(0);
+        _ = self.requests.send(Request::Reload { program: program.clone(), outputs: outputs.clone(), done });
+        _ = switched.recv();
+        self.outputs.stop(&outputs, Instant::now() + LAST_DELIVERY);
+        (self.program, self.outputs) = (program, outputs);
+        Ok(())
+    }
+}

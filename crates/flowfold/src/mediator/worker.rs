@@ -1,0 +1,302 @@
+//! A shard's thread: receive, fold, and answer the merger between batches.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{Receiver, Sender, bounded};
+use flowfold_config::Workers;
+use flowfold_engine::{
+    Count, DataSet, Decoder, Origin, Outlet, Pool, Program, SetQueue, SetSink, Shard, Tally, Window, WindowId, lock,
+};
+use flowfold_io::{Connection, Delivery};
+use flowfold_numa::monotonic_nanos;
+use flowfold_wire::{Records, ipfix_message_length};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+
+use super::board::{Board, ShardBoard, ShardTimings};
+use super::messages::{Command, Event, ShardHandle, Work};
+use super::source::{Moment, Source};
+
+/// How often a shard posts its figures.
+const TICK: Duration = Duration::from_millis(250);
+/// A sender that never pauses must not keep a stopping shard for ever.
+const LONGEST_DRAIN: Duration = Duration::from_secs(2);
+const WORK_A_PASS: usize = 4;
+
+/// A shard's ends of its channels.
+pub(super) struct Mailbox {
+    pub(super) poll: Poll,
+    pub(super) commands: Receiver<Command>,
+    pub(super) work: Receiver<Work>,
+}
+
+impl Mailbox {
+    pub(super) fn new(board: ShardBoard, replays: bool) -> std::io::Result<(Self, ShardHandle)> {
+        const WAITING_WORK: usize = 32;
+        let poll = Poll::new()?;
+        let waker = mio::Waker::new(poll.registry(), Token(0))?;
+        let ((command_sender, commands), (work_sender, work)) = (bounded(1), bounded(WAITING_WORK));
+        Ok((
+            Self { poll, commands, work },
+            ShardHandle { commands: command_sender, work: work_sender, waker, board, replays },
+        ))
+    }
+
+    pub(super) fn watch(&self, sources: &[Source]) -> std::io::Result<()> {
+        let register = |source: &Source| {
+            self.poll.registry().register(&mut SourceFd(&source.descriptor()), Token(1), Interest::READABLE)
+        };
+        sources.iter().try_for_each(register)
+    }
+}
+
+struct ToMerger {
+    events: Sender<Event>,
+    last_eviction: Option<Receiver<()>>,
+}
+
+impl Outlet for ToMerger {
+    fn opened(&mut self, window: WindowId, deadline: u64) {
+        _ = self.events.send(Event::Opened { window, deadline });
+    }
+
+    /// One eviction at a time: tables that pile up before the merger would outgrow the budget.
+    fn evicted(&mut self, windows: Vec<Window>) {
+        let (done, next) = bounded(0);
+        self.last_eviction.replace(next).inspect(|last| _ = last.recv());
+        _ = self.events.send(Event::Evicted { windows, done });
+    }
+
+    fn passed(&mut self, records: Records) {
+        _ = self.events.send(Event::Passed(records));
+    }
+}
+
+/// Folds a set here, or copies it for another shard. Templates stay here either way, and so stay in order.
+struct Router<'a> {
+    shard: &'a mut Shard,
+    handed: Option<SetQueue>,
+}
+
+impl SetSink for Router<'_> {
+    #[inline]
+    fn flows(&mut self, set: DataSet<'_>) -> Tally {
+        match &mut self.handed {
+            Some(queue) if !self.shard.needs_order(&set) => {
+                queue.push(set);
+                set.tally()
+            }
+            _ => self.shard.flows(set),
+        }
+    }
+}
+
+pub(super) struct Worker<'a> {
+    own: &'a ShardHandle,
+    settings: &'a Workers,
+    mailbox: Mailbox,
+    events: Sender<Event>,
+    sources: Vec<Source>,
+    decoder: Decoder,
+    shard: Shard,
+    timings: ShardTimings,
+    /// The shards on other CPUs that may take its work, next to be asked first.
+    helpers: Vec<&'a ShardHandle>,
+}
+
+/// What is left to do after a pass.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Next {
+    Pass,
+    /// Waking for each datagram costs more than the work on it: let some gather.
+    Nap(Duration),
+    Wait,
+}
+
+impl<'a> Worker<'a> {
+    pub(super) fn new(
+        (board, own): (&'a Board, &'a ShardHandle),
+        (program, pool, settings): (&Arc<Program>, &Arc<Pool>, &'a Workers),
+        mailbox: Mailbox,
+        events: Sender<Event>,
+        sources: Vec<Source>,
+    ) -> Self {
+        let counters = &own.board.counters;
+        let outlet = Box::new(ToMerger { events: events.clone(), last_eviction: None });
+        let shard = Shard::new(program, &board.directory, pool, counters, outlet);
+        *lock(&own.board.rules) = shard.rule_counters();
+        let helps = |other: &&ShardHandle| settings.hand_off && !other.replays && other.board.cpu != own.board.cpu;
+        Self {
+            decoder: Decoder::new(&board.directory, &program.settings().exporters, counters, false),
+            helpers: board.shards.iter().filter(helps).collect(),
+            timings: ShardTimings::default(),
+            own,
+            settings,
+            mailbox,
+            events,
+            sources,
+            shard,
+        }
+    }
+
+    pub(super) fn run(mut self) {
+        let mut ready = Events::with_capacity(8);
+        let mut next_tick = 0;
+        loop {
+            let now = self.now();
+            if let Ok(command) = self.mailbox.commands.try_recv()
+                && !self.obey(command)
+            {
+                return;
+            }
+            let next = self.pass(now);
+            if now.monotonic >= next_tick {
+                next_tick = now.monotonic + TICK.as_nanos() as u64;
+                self.tick();
+            }
+            match next {
+                Next::Pass => {}
+                _ if self.sources.iter().any(Source::polls_busily) => {}
+                Next::Nap(nap) => std::thread::sleep(nap),
+                // Readiness is signalled only when it changes, which is safe as the last pass found nothing.
+                Next::Wait => {
+                    _ = self.mailbox.poll.poll(&mut ready, Some(Duration::from_nanos(next_tick - now.monotonic)))
+                }
+            }
+        }
+    }
+
+    fn now(&mut self) -> Moment {
+        let now = Moment { wall: crate::wall_clock(), monotonic: monotonic_nanos() };
+        self.decoder.set_time(now.wall);
+        self.shard.set_time(now.wall);
+        now
+    }
+
+    fn pass(&mut self, now: Moment) -> Next {
+        let behind = self.sources.iter_mut().fold(false, |any, source| any | source.is_behind());
+        if self.own.board.behind.load(Relaxed) != behind {
+            self.own.board.behind.store(behind, Relaxed);
+        }
+        let helper = behind.then(|| self.idle_helper()).flatten();
+        let mut router = Router { shard: &mut self.shard, handed: helper.map(|_| SetQueue::default()) };
+        let (mut next, mut datagrams) = (Next::Wait, 0);
+        for source in &mut self.sources {
+            let received =
+                source.receive(self.settings.batch, now, &mut self.decoder, &mut router, &mut self.timings.ring_wait);
+            datagrams += received as u64;
+            next = next.min(match received {
+                0 => Next::Wait,
+                _ if received >= self.settings.batch => Next::Pass,
+                _ => Next::Nap(source.patience().min(self.settings.wake_delay.duration())),
+            });
+        }
+        if let Some((helper, sets)) = helper.zip(router.handed).filter(|(_, sets)| !sets.is_empty()) {
+            let count = sets.len();
+            match helper.offer(Work::Sets(sets)) {
+                Ok(()) => self.own.board.counters.add(Count::HandOffs, count),
+                Err(work) => datagrams += self.work(work, now),
+            }
+        }
+        for _ in 0..WORK_A_PASS {
+            let Ok(work) = self.mailbox.work.try_recv() else { break };
+            datagrams += self.work(work, now);
+            next = Next::Pass;
+        }
+        if next != Next::Wait {
+            self.shard.flush();
+            let took = monotonic_nanos() - now.monotonic;
+            self.own.board.busy_nanos.fetch_add(took, Relaxed);
+            self.timings.datagram_to_table.0.saturating_record_n(took, datagrams);
+            self.shard.flow_ages().for_each(|age| self.timings.flow_age.record(age.saturating_mul(1_000_000)));
+        }
+        next
+    }
+
+    fn idle_helper(&mut self) -> Option<&'a ShardHandle> {
+        const SHORT_QUEUE: usize = 4;
+        let at = self
+            .helpers
+            .iter()
+            .position(|other| !other.board.behind.load(Relaxed) && other.work.len() < SHORT_QUEUE)?;
+        self.helpers.rotate_left(at + 1);
+        self.helpers.last().copied()
+    }
+
+    /// Returns how many messages it decoded.
+    fn work(&mut self, work: Work, now: Moment) -> u64 {
+        let origin = |Connection { id, peer }| Origin::Stream { id, peer };
+        let mut messages = 0;
+        match work {
+            Work::Sets(mut sets) => sets.drain(&[], &mut self.shard),
+            Work::Delivery(Delivery::Closed(connection)) => self.decoder.close(origin(connection), &mut self.shard),
+            Work::Delivery(Delivery::Messages { connection, bytes }) => {
+                let mut rest = &bytes[..];
+                while let Some(message) =
+                    ipfix_message_length(rest).ok().flatten().and_then(|length| rest.split_off(..length))
+                {
+                    self.decoder.accept(origin(connection), message, Some(now.wall), &mut self.shard);
+                    messages += 1;
+                }
+            }
+            Work::Mark { receipt, flush } => {
+                self.decoder.tidy(true, &mut self.shard);
+                self.shard.flush();
+                _ = self.events.send(Event::Mark { receipt, flush });
+            }
+        }
+        messages
+    }
+
+    fn tick(&mut self) {
+        self.decoder.tidy(false, &mut self.shard);
+        self.shard.flush();
+        self.shard.measure();
+        self.sources.iter().for_each(Source::post_drops);
+        if let Ok(mut posted) = self.own.board.timings.try_lock() {
+            posted.take_from(&mut self.timings);
+        }
+        self.own.board.heartbeat.fetch_add(1, Relaxed);
+    }
+
+    /// Returns whether to go on.
+    fn obey(&mut self, command: Command) -> bool {
+        let started = Instant::now();
+        let windows = match &command {
+            Command::Close(due) => self.shard.take(true, |window| due.binary_search(&window).is_ok()),
+            Command::Save => self.shard.take(false, |_| !self.own.replays),
+            Command::Reload(program) => {
+                self.decoder.set_exporters(&program.settings().exporters, &mut self.shard);
+                let retired = self.shard.set_program(program);
+                *lock(&self.own.board.rules) = self.shard.rule_counters();
+                retired
+            }
+            Command::Drain | Command::Stop => {
+                self.drain(started);
+                self.shard.take(true, |_| matches!(command, Command::Stop))
+            }
+        };
+        if matches!(command, Command::Close(_) | Command::Save) {
+            self.timings.table_swap.record_duration(started.elapsed());
+        }
+        self.shard.measure();
+        _ = self.events.send(Event::Answer(windows));
+        !matches!(command, Command::Stop)
+    }
+
+    fn drain(&mut self, started: Instant) {
+        self.helpers.clear();
+        loop {
+            let now = self.now();
+            let overdue = started.elapsed() > LONGEST_DRAIN && self.mailbox.work.is_empty();
+            if self.pass(now) == Next::Wait || overdue {
+                break;
+            }
+        }
+        self.decoder.tidy(true, &mut self.shard);
+        self.tick();
+        self.sources.clear();
+    }
+}

@@ -1,0 +1,84 @@
+//! Which files to read, and where the rows go.
+
+use std::io::{self, IsTerminal};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use flowfold_config::{Error, Format};
+use flowfold_io::Writer;
+use flowfold_wire::{Records, Stream};
+
+#[derive(clap::Args)]
+pub(crate) struct FileArgs {
+    /// IPFIX files, pcap or pcapng; plain, gzip or zstd; `-` is standard input
+    #[arg(required = true, value_name = "INPUT")]
+    pub(super) inputs: Vec<PathBuf>,
+    /// Write here, not to standard output; the extension chooses format and compression
+    #[arg(short, long, value_name = "OUT")]
+    output: Option<PathBuf>,
+    /// table, json, csv, ipfix or parquet [default: table on a terminal, else json]
+    #[arg(short, long)]
+    format: Option<Format>,
+    /// Write the counters here, as JSON
+    #[arg(long, value_name = "FILE")]
+    pub(crate) stats: Option<PathBuf>,
+    /// Take each IP packet of a capture as a flow, in place of looking for flow exports in it
+    #[arg(long)]
+    pub(super) packets: bool,
+}
+
+/// Keeps its first error for the end, so that writing can sit in a callback.
+pub(crate) struct Output {
+    name: String,
+    writer: Writer,
+    error: Option<io::Error>,
+}
+
+impl FileArgs {
+    pub(crate) fn writes_to_terminal(&self) -> bool {
+        self.output_path().is_none() && io::stdout().is_terminal()
+    }
+
+    fn output_path(&self) -> Option<&Path> {
+        self.output.as_deref().filter(|&path| path != Path::new("-"))
+    }
+
+    pub(crate) fn create_output(&self, streams: &[Arc<Stream>]) -> anyhow::Result<Output> {
+        let path = self.output_path();
+        let fallback = if self.writes_to_terminal() { Format::Table } else { Format::Json };
+        let format = self.format.or_else(|| Format::of_path(path?)).unwrap_or(fallback);
+        if self.writes_to_terminal() && matches!(format, Format::Ipfix | Format::Parquet) {
+            return Err(Error::new("this format is not for a terminal: give -o FILE, or a pipe").into());
+        }
+        let identity =
+            |path: &Path| path.metadata().ok().filter(|file| file.is_file()).map(|file| (file.dev(), file.ino()));
+        for written in path.into_iter().chain(self.stats.as_deref()) {
+            if identity(written).is_some_and(|file| self.inputs.iter().any(|input| identity(input) == Some(file))) {
+                return Err(Error::new(format!("{} is an input, and would be overwritten", written.display())).into());
+            }
+        }
+        let name = path.map_or("standard output".to_owned(), |path| path.display().to_string());
+        let writer = Writer::create(path, format, streams).with_context(|| format!("cannot write {name}"))?;
+        Ok(Output { name, writer, error: None })
+    }
+}
+
+impl Output {
+    pub(crate) fn write(&mut self, records: &Records) {
+        self.error = self.error.take().or_else(|| self.writer.write(records).err());
+    }
+
+    pub(crate) fn flush(&mut self) {
+        self.error = self.error.take().or_else(|| self.writer.flush().err());
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.error.is_some()
+    }
+
+    pub(crate) fn finish(self) -> anyhow::Result<()> {
+        self.error.map_or_else(|| self.writer.finish(), Err).with_context(|| format!("cannot write {}", self.name))
+    }
+}
