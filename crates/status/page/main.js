@@ -57,7 +57,7 @@ const STAGES = [
   },
   {
     name: "Fold",
-    unit: "flows/s",
+    unit: "matches/s",
     counter: (s) => sum(s.rules, (rule) => rule.flows),
     detail: (s) => `${count(sum(s.rules, (rule) => rule.open_rows))} open rows, ${size(s.memory.table_octets)}`,
     losses: (s) => ({ late: sum(s.rules, (rule) => rule.dropped_late_flows) }),
@@ -106,7 +106,7 @@ function latencyCard(name) {
   const latency = now.latency[name];
   const at = (wanted) => time(latency.percentiles.find(({ percentile }) => percentile === wanted)?.seconds);
   const body = latency.count
-    ? [element("p", "", `p50 ${at(50)} · p99.9 ${at(99.9)}`), element("p", "quiet", `max ${time(latency.max_seconds)} of ${count(latency.count)}`), percentilePlot(latency)]
+    ? [element("p", "", `p50 ${at(50)} · p99.9 ${at(99.9)}`), element("p", "quiet", `max ${time(latency.max_seconds)} · ${count(latency.count)} samples`), percentilePlot(latency)]
     : [element("p", "quiet", "nothing recorded")];
   return element("div", "card", element("h3", "", words(name)), ...body);
 }

@@ -1,0 +1,105 @@
+"""Checkpoints, `kill -9` and damaged state."""
+
+import signal
+
+import pytest
+
+from appliance.traffic import COUNTERS, generate, of_rule, prompt_rule, rule
+from support import Exporter, flowfold, free_port, total, wait_until
+
+FLOW = {"sourceIPv4Address": "10.0.0.1", "protocolIdentifier": 6, "octetDeltaCount": 100}
+
+
+@pytest.fixture
+def start(mediator, tmp_path):
+    """Each start has an output of its own, and all share one state folder."""
+    return lambda *rules, **config: mediator(
+        {"state_dir": tmp_path / "state", "checkpoint": "1s", "rules": rules} | config
+    )
+
+
+def checkpoint_and_kill(running, flow_records: int) -> None:
+    # The next checkpoint may have begun before the last flow came.
+    done = running.wait_for(flow_records=flow_records)["checkpoints"]["done"]
+    running.wait_for(lambda stats: stats["checkpoints"]["done"] >= done + 2)
+    running.stop(signal.SIGKILL, code=-signal.SIGKILL)
+
+
+def test_open_rows_survive_two_crashes_and_merge_with_new_flows(start):
+    hosts = rule("hosts", "sourceIPAddress", interval="24h", lateness="24h")
+    distinct = rule("distinct", values=[*COUNTERS, "distinctCountOfSourceIPAddress"])
+    octets = 0
+    for life in range(3):
+        running = start(hosts, distinct)
+        octets += generate(running, 20_000, "--hosts", 500, "--seed", life)["octets"]
+        if life < 2:
+            checkpoint_and_kill(running, 20_000)
+            assert running.rows() == []
+    running.wait_for(flow_records=20_000)
+    rows = running.finish()
+    [whole], by_host = of_rule(rows, "distinct"), of_rule(rows, "hosts")
+    assert (whole["octetDeltaCount"], whole["distinctCountOfSourceIPAddress"], total(by_host)) == (octets, 500, octets)
+    assert len(by_host) == len({(row["flowStartMilliseconds"], row["sourceIPv4Address"]) for row in by_host})
+
+
+def test_a_clean_stop_leaves_nothing_to_repeat(start):
+    first = start(rule("r"))
+    first.send(Exporter().message(FLOW))
+    done = first.wait_for(flow_records=1)["checkpoints"]["done"]
+    first.wait_for(lambda stats: stats["checkpoints"]["done"] >= done + 2)
+    assert (total(first.finish()), start(rule("r")).finish()) == (100, [])
+
+
+def test_rows_exported_before_the_last_checkpoint_are_not_repeated(start):
+    first = start(prompt_rule("r", lateness="2s"))
+    first.send(Exporter().message(FLOW))
+    assert total(wait_until(first.rows, "a row")) == 100
+    checkpoint_and_kill(first, 1)
+    assert start(prompt_rule("r", lateness="2s")).finish() == []
+
+
+def test_a_rule_that_changed_during_the_crash_does_not_misread_its_rows(start):
+    first = start(rule("changed", "sourceIPv4Address"), rule("kept"))
+    first.send(Exporter().message(FLOW))
+    checkpoint_and_kill(first, 1)
+    second = start(rule("kept"), rule("changed", "protocolIdentifier"))
+    rows = second.finish()
+    assert total(of_rule(rows, "kept")) == 100
+    assert [row for row in rows if "protocolIdentifier" in row] == []
+    assert of_rule(rows, "changed") or "changed" in second.log
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        pytest.param(lambda data: data[: len(data) // 2], id="cut off"),
+        pytest.param(lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], id="one bit"),
+        pytest.param(lambda data: bytes(len(data)), id="zeros"),
+    ],
+)
+def test_damaged_state_is_set_aside(start, tmp_path, damage):
+    first = start(rule("r"))
+    first.send(Exporter().message(FLOW))
+    checkpoint_and_kill(first, 1)
+    stored = [path for path in (tmp_path / "state").rglob("*") if path.is_file() and path.stat().st_size > 16]
+    damaged = {path: damage(path.read_bytes()) for path in stored if path.suffix != ".tmp"}
+    assert len(damaged) >= 2
+    for path, data in damaged.items():
+        path.write_bytes(data)
+
+    second = start(rule("r"))
+    second.send(Exporter().message(FLOW | {"octetDeltaCount": 7}))
+    second.wait_for(flow_records=1)
+    assert total(second.finish()) == 7
+    kept = [path.read_bytes() for path in (tmp_path / "state").rglob("*") if path.is_file()]
+    assert all(data in kept and path.name in second.log for path, data in damaged.items())
+
+
+def test_two_mediators_cannot_share_a_state_folder(start, tmp_path):
+    first = start(rule("r"))
+    other = {
+        "inputs": [{"udp": {"listen": f"127.0.0.1:{free_port()}"}}],
+        "status": {"listen": f"127.0.0.1:{free_port()}"},
+    }
+    config = first.configure({"state_dir": tmp_path / "state", "rules": [rule("r")]} | other)
+    assert str(tmp_path / "state") in flowfold("run", "-c", config, code=1, timeout=20).stderr
