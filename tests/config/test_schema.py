@@ -16,7 +16,7 @@ RECIPES = [path.read_text() for path in sorted((ROOT / "docs/recipes").glob("*.y
 
 @pytest.fixture(scope="module")
 def schema():
-    schema = json.loads(flowfold("check", "--schema").stdout)
+    schema = json.loads(flowfold("schema").stdout)
     jsonschema.Draft7Validator.check_schema(schema)
     return jsonschema.Draft7Validator(schema)
 

@@ -42,8 +42,7 @@ def read(flow, name):
         return times(flow)[1] - times(flow)[0]
     if name == "octetsPerPacket":
         return flow[OCTETS] / flow[PACKETS] if OCTETS in flow and flow.get(PACKETS) else None
-    value = flow.get(element(flow, name))
-    return None if value == "" else value
+    return flow.get(element(flow, name))
 
 
 def fits(value, pattern):
@@ -84,8 +83,8 @@ def key_columns(flow, key, maps):
         value = next((int(span.split("-")[0]) for span in key.get("ranges", []) if fits(value, span)), value)
     if "map" in key and value is not None:
         value = look_up(maps[key["map"]]["entries"], value)
-    if key.get("fill") and flow.get(name):
-        value = flow[name]
+    if key.get("fill") and (flow.get(name) or (value is None and "default" not in key)):
+        value = flow.get(name)
     value = key.get("default") if value is None else value
     return None if value is None else {name: value}
 
@@ -157,7 +156,7 @@ def value_of(value, parts, counts):
     if function == "distinct":
         return len(set(seen))
     if not seen:
-        return None
+        return {"union": 0, "entropy": 0.0}.get(function)
     return {
         "min": lambda: min(seen),
         "max": lambda: max(seen),

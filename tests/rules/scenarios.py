@@ -146,6 +146,11 @@ def random_flow(draw, template):
     return {field.name: values[field.name] for field in template.fields}
 
 
+def without_empty_fields(flow, template):
+    """A field of no octets is absent. One of padding alone is there, and holds empty text."""
+    return {field.name: flow[field.name] for field in template.fields if field.length != VARIABLE or flow[field.name]}
+
+
 class Scenario:
     """`sessions` holds each exporter's messages. Their template ids are the same and their layouts are not."""
 
@@ -157,6 +162,6 @@ class Scenario:
             messages = [ipfix(*templates, export_time=NINE // 1000)]
             for template in draw.choices(templates, k=draw.randint(1, 4)):
                 flows = [random_flow(draw, template) for _ in range(draw.choice([1, 7, 30, 90]))]
-                self.flows += flows
+                self.flows += [without_empty_fields(flow, template) for flow in flows]
                 messages.append(ipfix(template.data(*flows), export_time=NINE // 1000))
             self.sessions.append(messages)
