@@ -1,11 +1,12 @@
 """The mediator and its interface: privileges, crashes, and changes beneath it."""
 
 import signal
+from dataclasses import replace
 
 import pytest
 
 from live.flows import BY_SOURCE, as_nobody, is_attached, kernel_datagrams, message
-from support import total, udp_frame, wait_until
+from support import Network, total, udp_frame, wait_until
 
 NEEDED = ["bpf", "net_admin", "net_raw", "ipc_lock"]
 
@@ -97,3 +98,28 @@ def test_an_address_added_later_moves_to_the_fast_path_without_loss(mediator, ne
 
     wait_until(one_more_bypasses_the_kernel, "the new address to be steered")
     assert total(running.finish()) == sent
+
+
+def test_a_removed_interface_ends_the_mediator_after_it_has_exported(mediator, net):
+    running = mediator(BY_SOURCE, host=net.mediator)
+    running.send(message(9), source=net.sender)
+    running.wait_for(flow_records=1)
+    net.mediator.run("ip", "link", "del", "ff1")
+    assert "has been removed" in refusal(running)
+    assert total(running.rows()) == 9
+
+
+def test_a_second_mediator_cannot_take_a_share_of_the_firsts_udp_port(mediator):
+    first = mediator(BY_SOURCE)
+    assert "in use" in refusal(mediator(BY_SOURCE, port=first.port, ready=False))
+
+
+def test_two_interfaces_can_take_the_same_port(mediator, net):
+    net.mediator.run("ip", "link", "add", "name", "ff2", "up", "type", "veth", "peer", "name", "ff3")
+    net.mediator.run("ip", "link", "set", "ff3", "up")
+    inputs = [{"xdp": {"interface": name}} for name in ("ff1", "ff2")]
+    running = mediator(BY_SOURCE | {"inputs": inputs}, host=net.mediator)
+    net.send_frames(udp_frame(message(1)))
+    Network(replace(net.mediator, interface="ff3"), net.mediator).send_frames(udp_frame(message(20)))
+    assert [entry["datagrams"] for entry in running.wait_for(flow_records=2)["inputs"]] == [1, 1]
+    assert total(running.finish()) == 21
