@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import NamedTemporaryFile, TemporaryFile
 
 Command = Sequence[object]
 PR_SET_CHILD_SUBREAPER = 36
@@ -33,16 +33,18 @@ def pinned(*cpus: int) -> list[str]:
 
 def measure(command: Command) -> Usage:
     words = [str(word) for word in command]
-    with TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr:
+    with TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr, NamedTemporaryFile("r") as peak:
+        # A child of ours would inherit this interpreter's peak size; a child of GNU time starts small.
+        timed = ["time", "--format=%M", f"--output={peak.name}", *words]
         start = time.perf_counter()
-        process = subprocess.Popen(words, stdout=stdout, stderr=stderr)
+        process = subprocess.Popen(timed, stdout=stdout, stderr=stderr)
         _, status, used = os.wait4(process.pid, 0)
         wall, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         stdout.seek(0)
         stderr.seek(0)
         if process.returncode:
             raise BenchError(f"{' '.join(words)} ended with {process.returncode}: {stderr.read()[-2000:]}")
-        return Usage(used.ru_utime + used.ru_stime, wall, used.ru_maxrss * 1024, stdout.read())
+        return Usage(used.ru_utime + used.ru_stime, wall, int(peak.read()) * 1024, stdout.read())
 
 
 class Daemon:

@@ -61,12 +61,13 @@ def fresh(lab: Lab, name: str) -> Path:
 
 
 def mediator(lab: Lab, config: Json, one_core: bool = True) -> Receiver:
+    """Only the first rule's rows are written, so that each octet is there once."""
     folder = fresh(lab, "flowfold")
     output = folder / "rows.ipfix"
     defaults = {
         "inputs": [XDP],
         "workers": {"cpus": [lab.receiver_cpu]},
-        "outputs": [{"file": {"path": output}}],
+        "outputs": [{"file": {"path": output, "rules": ["rule1"]}}],
         "status": {"listen": f"127.0.0.1:{STATUS_PORT}"},
     }
     command = [binary(), "run", "-c", write_config(folder, defaults | config)]
@@ -125,10 +126,10 @@ def nfdump_octets(*source: object) -> int:
 RECEIVERS = {"flowfold, AF_XDP": flowfold_xdp, "flowfold, UDP": flowfold_udp, "nfacctd": nfacctd, "nfcapd": nfcapd}
 
 
-def feed(lab: Lab, receiver: Receiver, traffic: Traffic, rate: float, repeat: int = 1, queues: int = 1) -> Outcome:
+def feed(lab: Lab, receiver: Receiver, traffic: Traffic, rate: float, repeat: int = 1) -> Outcome:
     """Starts it, sends the traffic over veth, and stops it. Its CPU time leaves out the start, but not the export."""
     ours = binary() in receiver.command
-    with network(queues) as net, daemon([*net.mediator.prefix, *receiver.command], lab.folder / "log") as running:
+    with network() as net, daemon([*net.mediator.prefix, *receiver.command], lab.folder / "log") as running:
         host = net.mediator
         if ours:
             wait_until(lambda: host.get(STATUS_PORT, "/readyz")[0] == 200, running.log.read_text)

@@ -2,6 +2,7 @@
 
 import ipaddress
 import random
+from dataclasses import replace
 from pathlib import Path
 
 from bench.lab import COUNTERS, HOSTS, Lab, Traffic, rule
@@ -11,7 +12,32 @@ from support import Json
 
 COST = "CPU ns a record"
 FEW_HOSTS = 20_000
+RECORD_OCTETS = 64
 SOURCE = ["sourceIPAddress"]
+DISTINCT = {"distinct": "destinationIPAddress", "as": "peers"}
+# In a file, all exporters are domains of one sender.
+LIMITS = {"sessions_per_exporter": 8192}
+
+TRAFFIC_FEATURES = {
+    "shuffled fields": "--shuffle-fields",
+    "IPv6": "--ipv6 1",
+    "variable-length template": "--variable-length",
+    "NetFlow v9, from a pcap": "--netflow9",
+    "sampling": "--sampling 1000",
+    "5,000 exporters": "--exporters 5000",
+}
+RULE_FEATURES: dict[str, Json] = {
+    "match on three fields": {
+        "match": {
+            "protocolIdentifier": [6, 17],
+            "destinationTransportPort": ["1-1023", 4500],
+            "sourceIPAddress": "10.0.0.0/8",
+        }
+    },
+    "proportional, 10 s intervals": {"interval": "10s", "distribution": "proportional"},
+    "exact distinct count": {"values": [*COUNTERS, DISTINCT]},
+    "approximate distinct count": {"values": [*COUNTERS, DISTINCT | {"approximate": True}]},
+}
 
 
 def routing_table(lab: Lab) -> Path:
@@ -19,10 +45,25 @@ def routing_table(lab: Lab) -> Path:
     draw, prefixes = random.Random(lab.seed), {(0, 0): 64496}
     lengths = draw.choices([24, 23, 22, 21, 20, 19, 16], [62, 10, 12, 6, 5, 3, 2], k=lab.hosts)
     for length in lengths:
-        prefixes[draw.randrange(1 << 24, 224 << 24) >> 32 - length << 32 - length, length] = draw.randrange(1, 75_000)
+        prefixes[draw.randrange(1 << 24, 224 << 24) >> 32 - length << 32 - length, length] = draw.randrange(FEW_HOSTS)
     path = lab.folder / "routes.csv"
     path.write_text("".join(f"{ipaddress.IPv4Address(at)}/{length},{n}\n" for (at, length), n in prefixes.items()))
     return path
+
+
+def scattered(traffic: Traffic) -> Traffic:
+    """Generated sources all lie in 10/8. Copying the last octet to the first spreads them over a routing table."""
+    data, at = bytearray(traffic.path.read_bytes()), 0
+    while at < len(data):
+        end, records = at + int.from_bytes(data[at + 2 : at + 4]), at + 20
+        if int.from_bytes(data[at + 16 : at + 18]) >= 256:
+            if set(data[records:end:RECORD_OCTETS]) != {10}:
+                raise BenchError("generated records no longer start with their source address")
+            data[records:end:RECORD_OCTETS] = data[records + 3 : end : RECORD_OCTETS]
+        at = end
+    path = traffic.path.with_name("scattered.ipfix")
+    path.write_bytes(data)
+    return replace(traffic, path=path)
 
 
 def cost(lab: Lab, config: Json, traffic: Traffic) -> float:
@@ -38,56 +79,34 @@ def features(lab: Lab) -> Table:
     """The cost of each feature"""
     table = Table(
         "The cost of each feature",
-        f"{lab.records:,} records from a file on one core, best of {lab.repeats}, start-up left out. "
-        "Each row changes one thing in the plain rule above it: a source address as key, and two counters.",
-        ["feature", "source hosts", COST, "ns more"],
-        Bars("feature", COST, "source hosts"),
+        f"{lab.records:,} records from a file on one core, best of {lab.repeats}, start-up left out. Each row changes "
+        "one thing in the plain rule above it: a source address as key, and two counters. The routing table has "
+        f"{lab.hosts:,} random prefixes, and maps as many hosts to {FEW_HOSTS:,} AS numbers.",
+        ["feature", "keys", COST, "ns more"],
+        Bars("feature", COST, "keys"),
     )
+    plain: dict[str, float] = {}
 
-    def group(hosts: int, cases: dict[str, tuple[Json, list[object]]]) -> None:
-        plain = cost(lab, {"rules": [rule(SOURCE)]}, lab.traffic(hosts=hosts))
-        table.add("plain", f"{hosts:,} hosts", plain, None)
-        for name, (config, flags) in cases.items():
-            traffic = lab.traffic(*flags, hosts=hosts)
-            measured = cost(lab, {"rules": [rule(SOURCE)]} | config, traffic)
-            table.add(name, f"{hosts:,} hosts", measured, measured - plain)
-            if flags:
-                traffic.path.unlink()
+    def measure(name: str, traffic: Traffic, config: Json | None = None, keys: str = f"{FEW_HOSTS:,} keys") -> None:
+        measured = cost(lab, {"limits": LIMITS, "rules": [rule(SOURCE)]} | (config or {}), traffic)
+        table.add(name, keys, measured, measured - plain.setdefault(keys, measured))
 
-    def changed(**settings: object) -> tuple[Json, list[object]]:
-        return {"rules": [rule(SOURCE) | settings]}, []
+    usual = lab.traffic(hosts=FEW_HOSTS)
+    measure("plain", usual)
+    for name, flags in TRAFFIC_FEATURES.items():
+        traffic = lab.traffic(*flags.split(), hosts=FEW_HOSTS)
+        measure(name, traffic)
+        traffic.path.unlink()
+    for name, settings in RULE_FEATURES.items():
+        measure(name, usual, {"rules": [rule(SOURCE) | settings]})
+    masked = [rule([{"field": "sourceIPv4Address", "mask": 32 - bits}]) for bits in range(10)]
+    measure("ten rules", usual, {"rules": masked})
+    routed = rule([{"field": "sourceIPAddress", "map": "routes", "as": "bgpSourceAsNumber"}])
+    maps = {"routes": {"file": routing_table(lab)}}
+    measure("full routing table", scattered(lab.traffic()), {"maps": maps, "rules": [routed]})
 
-    distinct = {"distinct": "destinationTransportPort", "as": "ports"}
-    pattern = {
-        "protocolIdentifier": [6, 17],
-        "destinationTransportPort": ["1-1023", 8080],
-        "sourceIPAddress": "0.0.0.0/0",
-    }
-    routed = {"field": "sourceIPAddress", "map": "routes", "as": "bgpSourceAsNumber"}
-    many_rules = [rule([{"field": "sourceIPv4Address", "mask": 32 - bits}]) for bits in range(10)]
-    group(
-        min(FEW_HOSTS, lab.hosts // 2),
-        {
-            "shuffled fields": ({}, ["--shuffle-fields"]),
-            "IPv6": ({}, ["--ipv6", 1]),
-            "variable-length template": ({}, ["--variable-length"]),
-            "NetFlow v9, from a pcap": ({}, ["--netflow9"]),
-            "sampling": ({}, ["--sampling", 1000]),
-            "5,000 exporters": ({"limits": {"sessions_per_exporter": 8192}}, ["--exporters", 5000]),
-            "match on three fields": changed(match=pattern),
-            "proportional, 10 s intervals": changed(interval="10s", distribution="proportional"),
-            "exact distinct count": changed(values=[*COUNTERS, distinct]),
-            "approximate distinct count": changed(values=[*COUNTERS, distinct | {"approximate": True}]),
-            "ten rules": ({"rules": many_rules}, []),
-        },
-    )
-    group(
-        lab.hosts,
-        {
-            "skewed keys": ({}, ["--skew", 1]),
-            "full routing table": ({"maps": {"routes": {"file": routing_table(lab)}}, "rules": [rule([routed])]}, []),
-        },
-    )
+    measure("plain", lab.traffic(), keys=f"up to {lab.hosts:,} keys")
+    measure("skewed keys", lab.traffic("--skew", 1), keys=f"up to {lab.hosts:,} keys")
     return table
 
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 from bench.lab import HOSTS, Lab, rule
-from bench.receivers import HOSTS_SHAPE, RECEIVERS, UDP, XDP, Outcome, Receiver, Shape, feed, mediator
+from bench.receivers import HOSTS_SHAPE, RECEIVERS, Outcome, Receiver, Shape, feed, mediator
 from bench.report import Bars, Percentiles, Table
 
 RATE = "million records a second"
@@ -111,17 +111,14 @@ def hand_off(lab: Lab) -> Table:
     heavy = [rule([*HOSTS, {"field": "destinationTransportPort", "bits": 1 << bit}]) for bit in range(8)]
     table = Table(
         "One heavy exporter",
-        "One source port at the sender's full speed, into eight rules with source hosts as keys. "
-        "There are two shards, of which one shares its core with the sender.",
-        ["input", "hand-off", "million records a second offered", "octets lost, %", "hand-offs"],
+        "One AF_XDP queue at the sender's full speed, into eight rules with source hosts as keys. The second shard has "
+        "no queue and shares its core with the sender, so what it takes on also slows the sender.",
+        ["hand-off", "million records a second offered", "octets lost, %", "data sets handed off"],
     )
-    for name, source in {"AF_XDP": XDP, "UDP": UDP}.items():
-        for enabled in (False, True):
-            # The exporter's queue is the kernel's choice, so either shard may be the busy one.
-            workers = {"cpus": [lab.receiver_cpu, lab.sender_cpu], "hand_off": enabled}
-            outputs = [{"file": {"path": lab.folder / "flowfold/rows.ipfix", "rules": ["rule1"]}}]
-            config = {"inputs": [source], "workers": workers, "rules": heavy, "outputs": outputs}
-            outcome = feed(lab, mediator(lab, config, one_core=False), lab.traffic("--exporters", 1), 0, 2, queues=2)
-            moved = outcome.stats["events"]["hand_offs"]
-            table.add(name, "on" if enabled else "off", outcome.sent.rate / 1e6, outcome.lost_share * 100, moved)
+    for enabled in (False, True):
+        workers = {"cpus": [lab.receiver_cpu, lab.sender_cpu], "hand_off": enabled}
+        receiver = mediator(lab, {"workers": workers, "rules": heavy}, one_core=False)
+        outcome = feed(lab, receiver, lab.traffic("--exporters", 1), 0, 2)
+        moved = outcome.stats["events"]["hand_offs"]
+        table.add("on" if enabled else "off", outcome.sent.rate / 1e6, outcome.lost_share * 100, moved)
     return table

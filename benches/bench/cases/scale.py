@@ -47,14 +47,13 @@ def merge(lab: Lab) -> Table:
     table = Table(
         "Closing an interval",
         f"{8 * lab.records:,} records of {lab.hosts:,} source hosts are dealt to the shards, so that most keys are in "
-        "most tables. Times are the mediator's own, on two cores; the output is an IPFIX file.",
-        ["shards and merge threads", "rows", "merge, ms", "close to export, ms"],
-        Bars("shards and merge threads", "close to export, ms"),
+        "most tables. Times are the mediator's own, on up to two cores; the output is an IPFIX file.",
+        ["shards and merge threads", "rows", "merged and encoded, ms"],
+        Bars("shards and merge threads", "merged and encoded, ms"),
     )
     for shards, mergers in ((1, 1), (2, 1), (32, 1), (32, 2)):
         config = {"workers": {"merge_threads": mergers}, "rules": [rule(HOSTS)]}
         folded = lab.aggregate(config, *copies, threads=shards)
         expect("octets", octets_in(folded.output), sum(traffic.octets for traffic in copies))
-        times = (folded.stats["latency"][name]["max_seconds"] * 1e3 for name in ("merge", "close_to_export"))
-        table.add(f"{shards} and {mergers}", folded.rows, *times)
+        table.add(f"{shards} and {mergers}", folded.rows, folded.stats["latency"]["merge"]["max_seconds"] * 1e3)
     return table
