@@ -25,6 +25,7 @@ SECTIONS = [
     ("enterprise: 0 #!", "meaning of its own"),
     ("elements:\n  zone:\n    id: 9/1\n    type: strnig #!", "did you mean `string`"),
     ("elements:\n  zone:\n    type: string\n    id: 0/1 #!", "already `octetDeltaCount`"),
+    ("rules:\n- values: {max: vlanId, as: v697}\n- values: {max: vlanId, as: v1010} #!", "`v1010` and `v697`"),
     ("maps:\n  asn:\n    file: nowhere.csv #!", "nowhere.csv"),
     ("maps:\n  m:\n    entries:\n      1: a\n      x: b #!\nrules: {keys: {field: vlanId, map: m}}", "`x` is not"),
     ("rules:\n- name: a\n- name: A #!", "another rule is named"),

@@ -1,6 +1,8 @@
 """Configurations and maps as people save them give the clean file's rows, or a message that names the line."""
 
 import pytest
+from mmdb_writer import MMDBWriter
+from netaddr import IPSet
 
 from support import Exporter, flowfold, parse_rows, write_config
 
@@ -57,9 +59,9 @@ def test_configuration(tmp_path, saved):
     assert parse_rows(aggregate(tmp_path, tmp_path / "saved.yaml").stdout) == [ROW]
 
 
-def look_up(folder, saved, field="sourceIPAddress", name="found", code=0, **settings):
+def look_up(folder, saved, source="sourceIPAddress", name="found", code=0, **settings):
     (folder / "map.csv").write_bytes(saved.encode() if isinstance(saved, str) else saved)
-    rule = {"keys": [{"field": field, "map": "site", "as": name}]}
+    rule = {"keys": [{"field": source, "map": "site", "as": name}]}
     done = aggregate(
         folder, write_config(folder, {"maps": {"site": {"file": "map.csv", **settings}}, "rules": [rule]}), code
     )
@@ -158,3 +160,14 @@ def test_what_is_ambiguous_is_refused_with_its_line(tmp_path, saved, line, cause
 
 def test_a_workbook_is_refused(tmp_path):
     assert "not a text file" in look_up(tmp_path, b"PK\x03\x04\x14\0\0\0\x08\0\xff\xfe" + bytes(range(1, 200)), code=2)
+
+
+def test_a_damaged_maxmind_database_and_a_wrong_field_are_named(tmp_path):
+    writer = MMDBWriter()
+    writer.insert_network(IPSet(["192.0.2.0/24"]), {"country": {"iso_code": "CH"}})
+    writer.to_db_file(str(tmp_path / "whole.mmdb"))
+    whole = (tmp_path / "whole.mmdb").read_bytes()
+    assert look_up(tmp_path, whole) == ["CH"]
+    assert "did you mean `country.iso_code`" in look_up(tmp_path, whole, code=2, field="country.iso")
+    assert "damaged MaxMind database" in look_up(tmp_path, whole[:-20], code=2)
+    assert "damaged MaxMind database" in look_up(tmp_path, b"\xff" * 100 + whole[100:], code=2)

@@ -47,7 +47,7 @@ pub(crate) struct WorkersFile {
     pub batch: usize,
     /// The longest wait for more datagrams after a short batch.
     pub wake_delay: Span,
-    /// Threads that merge the shards' tables. Default: chosen from the number of shards.
+    /// Threads that merge the shards' tables. Default: as many as there are CPUs without a shard, from 1 to 8.
     pub merge_threads: Option<usize>,
     /// Lets a shard that falls behind give data sets to idle ones.
     pub hand_off: bool,

@@ -36,8 +36,8 @@ fn is_text_header(row: &Row, next: Option<&Row>, names: &[&str]) -> bool {
         || !ends_in_number(row) && next.is_some_and(ends_in_number)
 }
 
-pub(super) fn find_columns(sample: &[Row], kind: &KeyKind, name: &str, spec: &MapFile) -> Result<Columns, LineError> {
-    let chosen = [&spec.key_column, &spec.value_column].map(Option::as_deref);
+/// The index of the first row below any title and header. `chosen` are the columns that the settings name.
+fn first_entry(sample: &[Row], kind: &KeyKind, name: &str, chosen: [Option<&str>; 2]) -> usize {
     let mut headings: Vec<&str> =
         chosen.iter().flatten().copied().filter(|text| text.parse::<usize>().is_err()).collect();
     let by_heading = sample
@@ -51,6 +51,12 @@ pub(super) fn find_columns(sample: &[Row], kind: &KeyKind, name: &str, spec: &Ma
         headings.extend([name, &field.name]);
         start += usize::from(kind.is_text() && is_text_header(row, sample.get(start + 1), &headings));
     }
+    start
+}
+
+pub(super) fn find_columns(sample: &[Row], kind: &KeyKind, name: &str, spec: &MapFile) -> Result<Columns, LineError> {
+    let chosen = [&spec.key_column, &spec.value_column].map(Option::as_deref);
+    let start = first_entry(sample, kind, name, chosen);
     let Some(first) = sample.get(start) else {
         let cause =
             sample.last().and_then(|row| kind.parse(row.cell(0)).err()).unwrap_or_else(|| "it has no rows".to_owned());

@@ -81,51 +81,41 @@ impl Scope<'_> {
         // Those under their element's own name have the first right to it.
         columns.sort_by_key(|column| self.is_renamed(column.field));
 
-        let mut taken: Vec<(Option<(&str, usize)>, Field)> = times.iter().map(|time| (None, time.clone())).collect();
-        for Column { list, index, version, field } in columns {
-            let shared = taken.iter().any(|other| other.1.element == field.element);
+        let mut taken: Vec<Taken> = times.iter().map(|time| (None, time.clone())).collect();
+        for column in columns {
+            let field = &mut *column.field;
+            let yields = self.is_renamed(field) && taken.iter().any(|other| other.1.element == field.element);
+            let is_own_twin = column.is_twin && self.is_own(field);
             // IPFIX cannot carry the ids that only NetFlow v9 has.
-            if shared && self.is_renamed(field)
-                || field.element.id > LAST_ID
-                || self.is_own(field) && !version.is_empty()
-            {
-                field.element =
-                    ElementId { enterprise: self.enterprise, id: own_id(&format!("{}{version}", field.name)) };
+            if yields || is_own_twin || field.element.id > LAST_ID {
+                let name = if column.is_twin { format!("{}/6", field.name) } else { field.name.clone() };
+                field.element = ElementId { enterprise: self.enterprise, id: own_id(&name) };
             }
-            let place = Some((list, index));
-            let name = &field.name;
-            let mut check = || {
-                // The two versions of one address never meet in a row, and may share a column.
-                let same_name = |(owner, other): &(_, Field)| {
-                    other.name.eq_ignore_ascii_case(name) && (*owner != place || version.is_empty())
-                };
-                let reserved = RESERVED.iter().any(|reserved| reserved.eq_ignore_ascii_case(name));
-                require(
-                    !reserved && !taken.iter().any(same_name),
-                    format!("the rule's rows already have `{name}`; give this another name with `as`"),
-                )?;
-                let clash = match taken.iter().find(|other| other.1.element == field.element) {
-                    Some(other) => Some(&other.1.name),
-                    None if field.element.enterprise != self.enterprise => None,
-                    None => Some(&*own_names.entry(field.element).or_insert_with(|| name.clone()))
-                        .filter(|other| !other.eq_ignore_ascii_case(name)),
-                };
-                let declared = self.elements.field(&field.element.to_string()).map(|declared| declared.name);
-                let usurped = declared.filter(|declared| {
-                    declared != name && field.element.enterprise == self.enterprise && field.element.id == own_id(name)
-                });
-                match clash.or(usurped.as_ref()) {
-                    Some(other) => Err(format!(
-                        "`{name}` and `{other}` would both be element {}; rename one with `as`",
-                        field.element
-                    )),
-                    None => Ok(()),
-                }
-            };
-            check().at(index).at(list)?;
-            taken.push((place, field.clone()));
+            let unique = check_name_is_free(&column, &taken)
+                .and_then(|()| self.check_element_is_free(column.field, &taken, own_names));
+            unique.at(column.index).at(column.list)?;
+            taken.push((Some((column.list, column.index)), column.field.clone()));
         }
         Ok(())
+    }
+
+    fn check_element_is_free(
+        &self,
+        field: &Field,
+        taken: &[Taken],
+        own_names: &mut HashMap<ElementId, String>,
+    ) -> Result<(), String> {
+        let Field { name, element, .. } = field;
+        let in_rule = taken.iter().find(|other| other.1.element == *element).map(|other| &other.1.name);
+        let is_hashed = *element == ElementId { enterprise: self.enterprise, id: own_id(name) };
+        let elsewhere = is_hashed.then(|| {
+            let declared = self.elements.field(&element.to_string());
+            &*own_names.entry(*element).or_insert_with(|| declared.map_or(name.clone(), |declared| declared.name))
+        });
+        match in_rule.or(elsewhere.filter(|other| !other.eq_ignore_ascii_case(name))) {
+            Some(other) => Err(format!("`{name}` and `{other}` would both be element {element}; rename one with `as`")),
+            None => Ok(()),
+        }
     }
 
     fn is_renamed(&self, field: &Field) -> bool {
@@ -137,25 +127,37 @@ impl Scope<'_> {
 struct Column<'a> {
     list: &'static str,
     index: usize,
-    /// Tells apart the two versions of an address that has both.
-    version: &'static str,
+    /// The IPv6 side of an address that has both versions.
+    is_twin: bool,
     field: &'a mut Field,
+}
+
+/// A settled column, with the list and index of the key or value that it belongs to.
+type Taken = (Option<(&'static str, usize)>, Field);
+
+fn check_name_is_free(column: &Column<'_>, taken: &[Taken]) -> Result<(), String> {
+    let name = &column.field.name;
+    // The two versions of one address never meet in a row, and may share a column.
+    let rivals = taken.iter().filter(|other| !column.is_twin || other.0 != Some((column.list, column.index)));
+    let is_free =
+        rivals.map(|other| other.1.name.as_str()).chain(RESERVED).all(|other| !other.eq_ignore_ascii_case(name));
+    require(is_free, format!("the rule's rows already have `{name}`; give this another name with `as`"))
 }
 
 fn columns_of(rule: &mut Rule) -> Vec<Column<'_>> {
     let mut columns = Vec::new();
     for (index, key) in rule.keys.iter_mut().enumerate() {
         match &mut key.output {
-            KeyOutput::Field(field) => columns.push(Column { list: "keys", index, version: "", field }),
+            KeyOutput::Field(field) => columns.push(Column { list: "keys", index, is_twin: false, field }),
             KeyOutput::Address { v4, v6 } => {
-                let second = if v4.is_some() { "/6" } else { "" };
-                for (version, output) in [("", v4), (second, v6)] {
+                let has_both = v4.is_some();
+                for (is_twin, output) in [(false, v4), (has_both, v6)] {
                     let Some(output) = output else { continue };
                     let fields = [Some(&mut output.address), output.prefix_length.as_mut().map(|length| &mut length.0)];
                     columns.extend(fields.into_iter().flatten().map(|field| Column {
                         list: "keys",
                         index,
-                        version,
+                        is_twin,
                         field,
                     }));
                 }
@@ -166,7 +168,7 @@ fn columns_of(rule: &mut Rule) -> Vec<Column<'_>> {
     columns.extend(values.map(|(index, value)| Column {
         list: "values",
         index,
-        version: "",
+        is_twin: false,
         field: &mut value.output,
     }));
     columns
