@@ -1,11 +1,13 @@
 """Checkpoints, `kill -9` and damaged state."""
 
+import shutil
 import signal
+from pathlib import Path
 
 import pytest
 
 from appliance.traffic import COUNTERS, generate, of_rule, prompt_rule, rule
-from support import Exporter, flowfold, free_port, total, wait_until
+from support import Exporter, flowfold, free_port, need_root, run, total, wait_until
 
 FLOW = {"sourceIPv4Address": "10.0.0.1", "protocolIdentifier": 6, "octetDeltaCount": 100}
 
@@ -103,3 +105,47 @@ def test_two_mediators_cannot_share_a_state_folder(start, tmp_path):
     }
     config = first.configure({"state_dir": tmp_path / "state", "rules": [rule("r")]} | other)
     assert str(tmp_path / "state") in flowfold("run", "-c", config, code=1, timeout=20).stderr
+
+
+def test_a_crash_loses_only_what_came_after_the_last_checkpoint(start):
+    first, exporter = start(rule("r", "sourceTransportPort")), Exporter()
+    ports = iter(range(1, 65536))
+
+    def send_one_more() -> dict:
+        first.send(exporter.message(FLOW | {"sourceTransportPort": next(ports)}))
+        return first.stats()
+
+    safe = wait_until(lambda: (stats := send_one_more())["checkpoints"]["done"] >= 1 and stats, "a checkpoint")
+    wait_until(lambda: send_one_more()["checkpoints"]["done"] >= safe["checkpoints"]["done"] + 2, "two more")
+    first.stop(signal.SIGKILL, code=-signal.SIGKILL)
+    rows = start(rule("r", "sourceTransportPort")).finish()
+    assert 0 < safe["flow_records"] <= len(rows)
+    assert sorted((row["sourceTransportPort"], row["octetDeltaCount"]) for row in rows) == [
+        (port, 100) for port in range(1, len(rows) + 1)
+    ]
+
+
+def test_a_full_state_folder_fails_checkpoints_and_nothing_else(tmp_path, cleanup, start):
+    need_root()
+    (tmp_path / "state").mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=64k", "tmpfs", tmp_path / "state")
+    cleanup.callback(run, "umount", tmp_path / "state")
+    running = start(rule("r", "sourceIPv4Address"))
+    octets = generate(running, 50_000)["octets"]
+    running.wait_for(lambda stats: stats["checkpoints"]["failed"], flow_records=50_000)
+    octets += generate(running, 1000)["octets"]
+    running.wait_for(flow_records=51_000)
+    assert total(running.finish()) == octets and "No space left" in running.log
+
+
+def test_state_of_format_version_1_is_read(start, tmp_path):
+    """The sample is of a mediator with this rule, killed after one FLOW at 1 in 10, from 127.0.0.1."""
+    shutil.copytree(Path(__file__).with_name("state-v1"), tmp_path / "state")
+    values = [*COUNTERS, "distinctCountOfSourceIPAddress"]
+    running = start(rule("r", "protocolIdentifier", values=values), limits={"template_lifetime": "36500d"})
+    [exporter] = running.stats()["exporters"]
+    assert (exporter["templates"], exporter["sampling_rate"]) == (2, 10)
+    running.send(Exporter().message(FLOW))
+    running.wait_for(flow_records=1)
+    [row] = running.finish()
+    assert (row["protocolIdentifier"], row["octetDeltaCount"], row["distinctCountOfSourceIPAddress"]) == (6, 2000, 1)
