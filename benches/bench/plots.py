@@ -32,8 +32,9 @@ def bars(table: Table, plot: Bars) -> Figure:
         panel = panels.setdefault(str(row[plot.panels]) if plot.panels else "", {})
         panel[str(row[plot.label])] = number(row[plot.column])
     canvas = Figure(figsize=(WIDTH, 0.6 + 0.6 * len(panels) + 0.26 * len(table.rows)), layout="constrained")
-    for position, (title, lengths) in enumerate(panels.items(), 1):
-        axes = canvas.add_subplot(len(panels), 1, position)
+    grid = canvas.add_gridspec(len(panels), height_ratios=[len(panel) for panel in panels.values()])
+    for position, (title, lengths) in enumerate(panels.items()):
+        axes = canvas.add_subplot(grid[position])
         ours = [label for label in lengths if label.startswith("flowfold")] or list(lengths)
         colours = [OURS if label in ours else OTHERS for label in lengths]
         drawn = axes.barh(list(lengths), list(lengths.values()), color=colours, height=0.7)
@@ -54,6 +55,7 @@ def percentiles(table: Table, plot: Percentiles) -> Figure:
         axes.loglog(tails, [number(row[column]) for column in columns], marker="o", label=str(row[plot.label]))
     axes.set_xticks(tails, columns)
     axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set_ylabel(plot.unit)
     axes.grid(alpha=0.3)
     axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

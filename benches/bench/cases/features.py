@@ -68,11 +68,13 @@ def scattered(traffic: Traffic) -> Traffic:
 
 def cost(lab: Lab, config: Json, traffic: Traffic) -> float:
     """Less what the same configuration costs on next to no input, such as loading a map."""
-    folded = lab.aggregate(config, traffic)
+    # A map takes so long to load that the noise in it would drown one pass.
+    passes = 4 if "maps" in config else 1
+    folded = lab.aggregate(config, *[traffic] * passes)
     if not all(each["flows"] for each in folded.stats["rules"]):
         raise BenchError(f"a rule took no flow: {config}")
     start = lab.aggregate(config, lab.traffic(records=100)).usage.cpu_seconds
-    return (folded.usage.cpu_seconds - start) / traffic.records * 1e9
+    return (folded.usage.cpu_seconds - start) / (passes * traffic.records) * 1e9
 
 
 def features(lab: Lab) -> Table:

@@ -10,8 +10,8 @@ def memory(lab: Lab) -> Table:
         "Memory and time by number of keys",
         "An IPv4 key with two counters, from a file on one core. Memory is the peak resident size, growth and export "
         "included, less that of the same run without keys.",
-        ["source hosts", "records", "rows", "octets a row", "CPU ns a record"],
-        Bars("source hosts", "octets a row"),
+        ["keys", "records", "rows", "octets a row", "CPU ns a record"],
+        Bars("keys", "octets a row"),
     )
     for hosts in (lab.hosts, 10 * lab.hosts):
         traffic = lab.traffic(records=6 * lab.records, hosts=hosts)
@@ -19,7 +19,9 @@ def memory(lab: Lab) -> Table:
         folded = lab.aggregate({"rules": [rule(HOSTS)]}, traffic)
         expect("octets", octets_in(folded.output), traffic.octets)
         cost = folded.usage.cpu_seconds / traffic.records * 1e9
-        table.add(f"{hosts:,}", traffic.records, folded.rows, (folded.usage.peak_octets - base) / folded.rows, cost)
+        table.add(
+            f"{hosts:,} hosts", traffic.records, folded.rows, (folded.usage.peak_octets - base) / folded.rows, cost
+        )
         traffic.path.unlink()
     return table
 
@@ -35,7 +37,7 @@ def threads(lab: Lab) -> Table:
     )
     for name, keys in {"AS matrix": MATRIX, "source hosts": HOSTS}.items():
         seconds = [lab.aggregate({"rules": [rule(keys)]}, traffic, threads=n).usage.wall_seconds for n in (1, 2)]
-        for label, taken in zip(("one", "two"), seconds, strict=True):
+        for label, taken in zip(("one thread", "two threads"), seconds, strict=True):
             table.add(label, name, traffic.records / taken / 1e6, seconds[0] / taken)
     traffic.path.unlink()
     return table
@@ -48,12 +50,16 @@ def merge(lab: Lab) -> Table:
         "Closing an interval",
         f"{8 * lab.records:,} records of {lab.hosts:,} source hosts are dealt to the shards, so that most keys are in "
         "most tables. Times are the mediator's own, on up to two cores; the output is an IPFIX file.",
-        ["shards and merge threads", "rows", "merged and encoded, ms"],
-        Bars("shards and merge threads", "merged and encoded, ms"),
+        ["set-up", "rows", "merged and encoded, ms"],
+        Bars("set-up", "merged and encoded, ms"),
     )
     for shards, mergers in ((1, 1), (2, 1), (32, 1), (32, 2)):
         config = {"workers": {"merge_threads": mergers}, "rules": [rule(HOSTS)]}
         folded = lab.aggregate(config, *copies, threads=shards)
         expect("octets", octets_in(folded.output), sum(traffic.octets for traffic in copies))
-        table.add(f"{shards} and {mergers}", folded.rows, folded.stats["latency"]["merge"]["max_seconds"] * 1e3)
+        table.add(
+            f"shards: {shards}, merge threads: {mergers}",
+            folded.rows,
+            folded.stats["latency"]["merge"]["max_seconds"] * 1e3,
+        )
     return table
