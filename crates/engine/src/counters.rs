@@ -86,7 +86,7 @@ impl From<Malformed> for Count {
     }
 }
 
-/// One thread writes these and any may read them. Aligned so that two threads' counters share no cache line.
+/// Each thread on the record path has its own, which any may read. Aligned so that two threads' counters share no cache line.
 #[derive(Debug)]
 #[repr(align(128))]
 pub struct Counters([AtomicU64; Count::ALL.len()]);
@@ -105,6 +105,13 @@ impl Counters {
         }
     }
 
+    /// [`Self::add`] without the cost of an atomic addition, for counts that one thread alone makes.
+    #[inline]
+    pub(crate) fn add_alone(&self, count: Count, amount: usize) {
+        self.0[count as usize].store(self.get(count) + amount as u64, Relaxed);
+    }
+
+    #[inline]
     pub fn get(&self, count: Count) -> u64 {
         self.0[count as usize].load(Relaxed)
     }

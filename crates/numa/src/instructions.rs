@@ -1,9 +1,9 @@
 //! Instructions that portable code cannot ask for.
 
-/// Starts to bring `item` into the cache, without waiting for it.
+/// Starts to bring `address` into the cache, without waiting for it. Any address will do: nothing is read.
 #[inline(always)]
-pub fn prefetch<T>(item: &T) {
-    let address = std::ptr::from_ref(item);
+#[allow(clippy::not_unsafe_ptr_arg_deref)]
+pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 CPU has SSE, and a prefetch has no effect that a program can observe.
     unsafe {

@@ -138,7 +138,7 @@ impl Rings {
     #[inline(always)]
     fn prefetch(&self, frame: &FrameDesc) {
         // SAFETY: as in `take`, which is the only caller.
-        unsafe { self.umem.data(frame) }.iter().step_by(CACHE_LINE).for_each(prefetch);
+        unsafe { self.umem.data(frame) }.iter().step_by(CACHE_LINE).for_each(|line| prefetch(line));
     }
 
     /// A zero-copy driver that ran out of frames sleeps until it is asked, and a busy-polled one runs only when asked.

@@ -81,6 +81,7 @@ impl Directory {
     pub(crate) fn session(&self, key: SessionKey, now: u64, counters: &Counters) -> Option<Arc<Session>> {
         let tables = &mut *lock(&self.tables);
         if let Some(session) = tables.sessions.get(&key) {
+            session.activity.shared.store(true, Relaxed);
             return Some(session.clone());
         }
         let sender = key.origin.sender();

@@ -88,7 +88,7 @@ impl Decoder {
         }
         let arrival = arrival.unwrap_or(message.header.export_time);
         match self.readers[self.last].1.read(&message, arrival, &mut self.around, sink) {
-            Ok(()) => self.around.counters.add(Count::Messages, 1),
+            Ok(()) => self.around.counters.add_alone(Count::Messages, 1),
             Err(fault) => self.lose(fault.into(), origin, &format_args!("{fault}; the sets before it were read")),
         }
         if bytes[message.length()..].iter().any(|&byte| byte != 0) {

@@ -97,7 +97,7 @@ impl Reader {
         }
 
         let activity = &self.session.activity;
-        activity.messages.fetch_add(1, Relaxed);
+        activity.add(&activity.messages, 1);
         activity.last_seen.store(around.now, Relaxed);
         activity.skew.store(header.export_time.wrapping_sub(arrival) as i64, Relaxed);
         // A Kafka partition interleaves the sequences of many producers.
@@ -155,8 +155,8 @@ impl Reader {
         let rate =
             self.device.sampling_rate.and_then(|rate| Rate::one_in(rate.into())).or_else(|| set.rate(None, None));
         self.session.activity.rate.store(rate.map_or(0, |rate| rate.as_float().to_bits()), Relaxed);
-        self.session.activity.records.fetch_add(tally.records as u64, Relaxed);
-        around.counters.add(if is_options { Count::OptionsRecords } else { Count::FlowRecords }, tally.records);
+        self.session.activity.add(&self.session.activity.records, tally.records as u64);
+        around.counters.add_alone(if is_options { Count::OptionsRecords } else { Count::FlowRecords }, tally.records);
         if tally.cut {
             let message =
                 format_args!("{}: a record of template {} runs past its set", context.origin, context.template);

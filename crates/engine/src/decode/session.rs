@@ -146,9 +146,20 @@ pub(crate) struct Activity {
     pub(crate) rate: AtomicU64,
     /// One more than the next sequence number; zero while unknown.
     expected: AtomicU64,
+    /// More than one shard has read this session.
+    pub(crate) shared: AtomicBool,
 }
 
 impl Activity {
+    /// An atomic addition costs as much as a record, so it is kept for the sessions that need it.
+    #[inline]
+    pub(crate) fn add(&self, counter: &AtomicU64, amount: u64) {
+        match self.shared.load(Relaxed) {
+            true => drop(counter.fetch_add(amount, Relaxed)),
+            false => counter.store(counter.load(Relaxed) + amount, Relaxed),
+        }
+    }
+
     /// `advance` is how far this message moves the sequence, if that is known.
     #[inline]
     pub(crate) fn note_sequence(&self, sequence: u32, advance: Option<usize>) {

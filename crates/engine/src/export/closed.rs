@@ -77,10 +77,14 @@ impl<'a> Closed<'a> {
         let (aggregation, mut saturated) = (self.aggregation, 0);
         for (table, size) in aggregation.sizes.iter().enumerate() {
             saturated += self.for_each_part(table, |rows| {
+                let mut routed = vec![Vec::new(); targets.len()];
                 for row in rows.chunks_exact_mut(size.width()) {
-                    let target = &mut targets[route(&mut row[..aggregation.sizes[0].key])].tables[table];
-                    let (key, other) = row.split_at(size.key);
-                    target.update(key, |state| aggregation.combine(table, state, other, &mut saturated));
+                    routed[route(&mut row[..aggregation.sizes[0].key])].extend_from_slice(row);
+                }
+                for (target, rows) in targets.iter_mut().zip(routed) {
+                    let combine =
+                        |state: &mut [u64], other: &[u64]| aggregation.combine(table, state, other, &mut saturated);
+                    target.tables[table].update_all(&rows, size.width(), combine);
                 }
             });
         }

@@ -86,8 +86,13 @@ impl<'a> Chunk<'a> {
         let number = |at: usize| read_unsigned(&self.bytes[at..at + N]);
         match self.offsets {
             None => {
-                let stride = self.shape.shortest;
-                out.iter_mut().enumerate().for_each(|(record, out)| *out = number(record * stride + offset));
+                // Records of one known length let the bounds be checked once, before the loop.
+                let records = self.bytes.chunks_exact(self.shape.shortest);
+                if offset.checked_add(N).is_some_and(|end| end <= self.shape.shortest) {
+                    out.iter_mut()
+                        .zip(records)
+                        .for_each(|(out, record)| *out = read_unsigned(&record[offset..offset + N]));
+                }
             }
             Some(offsets) => {
                 out.iter_mut()

@@ -34,7 +34,7 @@ impl Scaling {
             self.prepare_each(job, [sampler, interface]);
         } else {
             let rate = job.set.rate(None, None);
-            job.counters.add(Count::NoSamplingRate, if rate.is_none() { job.chunk.len } else { 0 });
+            job.counters.add_alone(Count::NoSamplingRate, if rate.is_none() { job.chunk.len } else { 0 });
             self.uniform = Some(rate.unwrap_or(Rate::UNSAMPLED));
         }
     }
@@ -54,7 +54,7 @@ impl Scaling {
             unknown += usize::from(rate.is_none());
             *out = rate.unwrap_or(Rate::UNSAMPLED);
         }
-        job.counters.add(Count::NoSamplingRate, unknown);
+        job.counters.add_alone(Count::NoSamplingRate, unknown);
         self.uniform = None;
     }
 

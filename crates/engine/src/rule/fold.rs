@@ -1,5 +1,7 @@
 //! Folds some rows of a batch into the tables of one interval.
 
+use flowfold_numa::vectorised;
+
 use super::aggregation::Aggregation;
 use super::side::{self, SideKind};
 use super::slot::{Op, Share, add_saturating};
@@ -14,7 +16,7 @@ pub(crate) struct Keys {
 
 impl Keys {
     pub(crate) fn new(words: usize) -> Self {
-        Self { words: vec![[0; BATCH]; words], hashes: [0; BATCH] }
+        Self { words: vec![[0; BATCH]; words], hashes: [1; BATCH] }
     }
 
     #[inline(always)]
@@ -24,11 +26,18 @@ impl Keys {
 }
 
 #[inline(always)]
-fn hash_lanes<'a>(lanes: impl DoubleEndedIterator<Item = &'a Lane>, len: usize, hashes: &mut Lane) {
+fn hash_lanes<'a>(lanes: impl DoubleEndedIterator<Item = &'a Lane> + Clone, len: usize, hashes: &mut Lane) {
+    /// As many as stay in vector registers.
+    const AT_ONCE: usize = 32;
     let mixer = *TABLE_MIXER;
-    hashes[..len].fill(0);
-    for lane in lanes.rev() {
-        hashes[..len].iter_mut().zip(lane).for_each(|(hash, word)| *hash = mixer.mix(*hash ^ word));
+    for (block, out) in hashes.as_chunks_mut::<AT_ONCE>().0.iter_mut().enumerate().take(len.div_ceil(AT_ONCE)) {
+        let mut some = [0; AT_ONCE];
+        for lane in lanes.clone().rev() {
+            some.iter_mut()
+                .zip(&lane.as_chunks::<AT_ONCE>().0[block])
+                .for_each(|(hash, word)| *hash = mixer.mix(*hash ^ word));
+        }
+        *out = some;
     }
 }
 
@@ -97,14 +106,13 @@ impl Group<'_> {
         let amounts: [&Lane; SUMS] = std::array::from_fn(|slot| &self.input(slot).lanes[0]);
         let words = &self.keys.words[..size.key];
         let mut saturated = 0;
-        table.upsert_all(
-            size,
-            self.rows.rows(),
-            &self.keys.hashes,
-            |word, row| words[word][row],
-            |row, state| {
-                (0..SUMS).for_each(|sum| add_saturating(&mut state[sum], amounts[sum][row], &mut saturated));
-            },
+        let add = |row: usize, state: &mut [u64]| {
+            (0..SUMS).for_each(|sum| add_saturating(&mut state[sum], amounts[sum][row], &mut saturated));
+        };
+        let key = |word: usize, row: usize| words[word][row];
+        vectorised(
+            #[inline(always)]
+            || table.upsert_all(size, self.rows.rows(), &self.keys.hashes, key, add),
         );
         saturated
     }
@@ -135,10 +143,10 @@ impl Group<'_> {
         let (slot, kind) = self.aggregation.sides[index];
         let (size, column, len) = (self.aggregation.sizes[1 + index], self.input(slot), self.batch.len);
         let rows = self.rows.filter(|row| !column.absent[row] & self.is_assigned(row));
-        let (mut groups, mut registers, mut hashes) = ([0; BATCH], [0; BATCH], [0; BATCH]);
+        let (mut groups, mut registers, mut hashes) = ([0; BATCH], [0; BATCH], [1; BATCH]);
         let more = match (kind, self.identity) {
             (SideKind::Sketch, _) => {
-                flowfold_numa::vectorised(
+                vectorised(
                     #[inline(always)]
                     || side::sketch(&column.lanes, len, &mut groups, &mut registers),
                 );
@@ -148,7 +156,7 @@ impl Group<'_> {
             _ => &column.lanes,
         };
         let own = &self.keys.words;
-        flowfold_numa::vectorised(
+        vectorised(
             #[inline(always)]
             || hash_lanes(own.iter().chain(more), len, &mut hashes),
         );

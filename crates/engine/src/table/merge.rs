@@ -101,7 +101,8 @@ mod tests {
             let keys = (0..500_000u64).map(|n| n * n % 300_007).chain(edges).chain(edges);
             for (n, first) in keys.enumerate() {
                 let key = vec![first; size.key];
-                tables[(n % 7).saturating_sub(4)].update(&key, |state| state[0] += n as u64);
+                let row = [&key[..], &[n as u64]].concat();
+                tables[(n % 7).saturating_sub(4)].update_all(&row, row.len(), |state, more| state[0] += more[0]);
                 *expected.entry(key).or_insert(0) += n as u64;
             }
             assert_eq!(budget.used(), tables.iter().map(Table::bytes).sum::<usize>());

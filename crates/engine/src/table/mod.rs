@@ -3,11 +3,12 @@
 mod hash;
 mod merge;
 mod pool;
+mod probe;
 mod segment;
 
 use std::sync::Arc;
 
-use flowfold_numa::{Block, prefetch};
+use flowfold_numa::Block;
 
 pub(crate) use hash::{STABLE, TABLE_MIXER};
 pub(crate) use merge::{Merge, Scratch};
@@ -47,10 +48,17 @@ impl RowSize {
     }
 }
 
+#[derive(Clone, Copy)]
+struct Entry {
+    segment: u32,
+    /// The segment's own, kept here so that finding a slot reads nothing else.
+    depth: u32,
+}
+
 pub(crate) struct Table {
     size: RowSize,
     /// The segment for each value of a hash's top `depth` bits.
-    directory: Vec<u32>,
+    directory: Vec<Entry>,
     depth: u32,
     segments: Vec<Segment>,
     /// A zero hash marks a free slot, so rows that really have it are kept here.
@@ -69,7 +77,7 @@ impl Table {
         let segment = |at: u64| Segment::new(pool, words, width, depth, at << 32 << (32 - depth));
         Self {
             size,
-            directory: (0..1 << depth).collect(),
+            directory: (0..1 << depth).map(|segment| Entry { segment, depth }).collect(),
             depth,
             segments: (0..1 << depth).map(segment).collect(),
             zero_hashed: Vec::new(),
@@ -93,83 +101,15 @@ impl Table {
     }
 
     #[inline(always)]
-    fn segment_of(&self, hash: u64) -> usize {
-        self.directory[(hash >> 32 >> (32 - self.depth)) as usize] as usize
-    }
-
-    /// `size` is the table's own, passed in so that it can be a constant.
-    #[inline(always)]
-    fn prefetch(&self, size: RowSize, hash: u64) {
-        let segment = &self.segments[self.segment_of(hash)];
-        let at = segment.home(hash) * size.width();
-        // The next slot's end too: a row may straddle cache lines, or have been pushed on.
-        if let Some([first, .., last]) = segment.words.get(at..at + 2 * size.width()) {
-            prefetch(first);
-            prefetch(last);
-        }
-    }
-
-    /// Hands `update` the state of the row with this key; a new row's is all zero.
-    /// `key(i)` is the key's word `i`, asked from 1 on, as the hash stands for word 0.
-    #[inline(always)]
-    fn upsert(&mut self, size: RowSize, hash: u64, key: impl Fn(usize) -> u64, update: impl FnOnce(&mut [u64])) {
-        debug_assert_eq!(size, self.size);
-        let width = size.width();
-        if hash == 0 {
-            return update(self.zero_hashed_state(&key));
-        }
-        loop {
-            let index = self.segment_of(hash);
-            let segment = &mut self.segments[index];
-            let mut slot = segment.home(hash);
-            let words = &mut *segment.words;
-            loop {
-                let row = &mut words[slot * width..][..width];
-                if row[0] == hash && (1..size.key).all(|word| row[word] == key(word)) {
-                    return update(&mut row[size.key..]);
-                }
-                if row[0] == 0 {
-                    if segment.room == 0 {
-                        break;
-                    }
-                    segment.room -= 1;
-                    self.rows += 1;
-                    row[0] = hash;
-                    (1..size.key).for_each(|word| row[word] = key(word));
-                    return update(&mut row[size.key..]);
-                }
-                slot = if slot + 1 == segment.slots { 0 } else { slot + 1 };
-            }
-            self.grow(index);
-        }
-    }
-
-    /// [`Self::upsert`] for these rows of a batch, fetching slots well ahead of their use.
-    #[inline(always)]
-    pub(crate) fn upsert_all(
-        &mut self,
-        size: RowSize,
-        rows: &[u8],
-        hashes: &[u64; 256],
-        key: impl Fn(usize, usize) -> u64,
-        mut update: impl FnMut(usize, &mut [u64]),
-    ) {
-        const AHEAD: usize = 32;
-        rows.iter().take(AHEAD).for_each(|&row| self.prefetch(size, hashes[usize::from(row)]));
-        for (at, &row) in rows.iter().enumerate() {
-            if let Some(&ahead) = rows.get(at + AHEAD) {
-                self.prefetch(size, hashes[usize::from(ahead)]);
-            }
-            let row = usize::from(row);
-            self.upsert(size, hashes[row], |word| key(word, row), |state| update(row, state));
-        }
+    fn entry_of(&self, hash: u64) -> usize {
+        (hash >> 32 >> (32 - self.depth)) as usize
     }
 
     /// [`Self::upsert_all`] for rows that lie one after the other, `width` words each and led by their keys.
     pub(crate) fn update_all(&mut self, rows: &[u64], width: usize, mut update: impl FnMut(&mut [u64], &[u64])) {
         let (size, mixer) = (self.size, *TABLE_MIXER);
         let numbers: [u8; 256] = std::array::from_fn(|row| row as u8);
-        let mut hashes = [0; 256];
+        let mut hashes = [1; 256];
         for rows in rows.chunks(256 * width) {
             hashes.iter_mut().zip(rows.chunks(width)).for_each(|(hash, row)| *hash = mixer.words(&row[..size.key]));
             let key = |word: usize, row: usize| rows[row * width + word];
@@ -178,11 +118,6 @@ impl Table {
                 update(state, &rows[row * width..][size.key..width])
             });
         }
-    }
-
-    /// [`Self::upsert`] for callers off the record path.
-    pub(crate) fn update(&mut self, key: &[u64], update: impl FnOnce(&mut [u64])) {
-        self.upsert(self.size, TABLE_MIXER.words(key), |word| key[word], update);
     }
 
     #[cold]
@@ -197,13 +132,20 @@ impl Table {
         &mut self.zero_hashed[at + size.key..at + width]
     }
 
-    /// Enlarges a small segment, or splits a full-sized one by the next bit of the hash.
     #[cold]
     #[inline(never)]
+    fn grow_full_segments(&mut self) {
+        while let Some(full) = self.segments.iter().position(|segment| segment.room < 0) {
+            self.grow(full);
+        }
+    }
+
+    /// Enlarges a small segment, or splits a full-sized one by the next bit of the hash.
+    #[cold]
     fn grow(&mut self, index: usize) {
         let width = self.size.width();
         let Segment { depth, first_hash, .. } = self.segments[index];
-        let splits = self.segments[index].words.len() == Block::WORDS;
+        let splits = self.segments[index].is_full_sized();
         let words = Self::segment_words(self.segments[index].words.len() * 4);
         let depth = depth + u32::from(splits);
         let old =
@@ -216,14 +158,15 @@ impl Table {
                 self.depth = depth;
             }
             let upper = Segment::new(&self.pool, words, width, depth, first_hash | 1 << (64 - depth));
-            let entry = |hash: u64| (hash >> (64 - self.depth)) as usize;
-            self.directory[entry(upper.first_hash)..=entry(upper.last_hash())].fill(self.segments.len() as u32);
             targets.push(self.segments.len());
             self.segments.push(upper);
             self.bytes += words * 8;
         }
         for target in targets {
             with_constant_width!(width, self.segments[target].take_from(&old, width));
+            let entries =
+                self.entry_of(self.segments[target].first_hash)..=self.entry_of(self.segments[target].last_hash());
+            self.directory[entries].fill(Entry { segment: target as u32, depth });
         }
         self.pool.give_back(old.words);
     }
@@ -235,7 +178,7 @@ impl Table {
         }
         let (mut from, width) = (first.max(1), self.size.width());
         loop {
-            let segment = &self.segments[self.segment_of(from)];
+            let segment = &self.segments[self.directory[self.entry_of(from)].segment as usize];
             let to = segment.last_hash().min(last);
             with_constant_width!(width, segment.gather(width, from, to, out));
             if to == last {

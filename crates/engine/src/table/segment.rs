@@ -8,11 +8,17 @@ pub(super) struct Segment {
     /// Rows of equal width. One whose first word is zero is free.
     pub(super) words: Storage,
     pub(super) slots: usize,
-    /// How many more rows it takes.
-    pub(super) room: usize,
+    /// How many more rows it takes before it must grow.
+    pub(super) room: isize,
     /// The prefix is this many of `first_hash`'s top bits.
     pub(super) depth: u32,
     pub(super) first_hash: u64,
+}
+
+/// The first slot to try: the bits after the prefix, scaled to the number of slots.
+#[inline(always)]
+pub(super) fn home(hash: u64, depth: u32, slots: usize) -> u32 {
+    (((hash << depth >> 32) * u64::from(slots as u32)) >> 32) as u32
 }
 
 impl Segment {
@@ -20,12 +26,23 @@ impl Segment {
         let slots = words / width;
         // Segments fill at one pace. Unequal limits spread their splits out, so that a ring never waits for all at once.
         let percent = if words == Block::WORDS { 62 + 20 * (first_hash >> 48) as usize / 65536 } else { 40 };
-        Self { words: pool.take(words), slots, room: slots * percent / 100, depth, first_hash }
+        Self { words: pool.take(words), slots, room: (slots * percent / 100) as isize, depth, first_hash }
     }
 
     #[inline(always)]
-    pub(super) fn home(&self, hash: u64) -> usize {
-        (((hash << self.depth >> 32) * self.slots as u64) >> 32) as usize
+    fn home(&self, hash: u64) -> usize {
+        home(hash, self.depth, self.slots) as usize
+    }
+
+    #[inline]
+    pub(super) fn is_full_sized(&self) -> bool {
+        self.words.len() == Block::WORDS
+    }
+
+    /// Fewer than the slots that are free at its limit.
+    #[inline]
+    pub(super) fn spare_slots(&self) -> usize {
+        self.slots / if self.is_full_sized() { 8 } else { 2 }
     }
 
     pub(super) fn last_hash(&self) -> u64 {
@@ -55,7 +72,7 @@ impl Segment {
             slot = if slot + 1 == self.slots { 0 } else { slot + 1 };
         }
         words[slot * width..][..width].copy_from_slice(row);
-        self.room = self.room.saturating_sub(1);
+        self.room -= 1;
     }
 
     /// Appends the rows whose hashes lie from `first` to `last`, both within this segment and not zero.

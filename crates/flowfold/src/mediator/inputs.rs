@@ -1,10 +1,11 @@
 //! Opens the configured inputs, shares them out among the shards, and reports on them.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use flowfold_config::{Config, Exporters, Input, UdpInput, XdpInput, XdpMode};
@@ -52,6 +53,23 @@ pub(super) fn attach(config: &Config) -> anyhow::Result<Vec<(&XdpInput, Steering
     };
     let inputs = config.inputs.iter().filter_map(|input| if let Input::Xdp(xdp) = input { Some(xdp) } else { None });
     inputs.map(|xdp| Ok((xdp, Steering::attach(&settings(xdp))?))).collect()
+}
+
+/// Our sockets share their ports, so another mediator on one of them would silently get some of the exporters.
+fn check_ports(config: &Config) -> anyhow::Result<()> {
+    let addresses = config.inputs.iter().flat_map(|input| match input {
+        Input::Udp(udp) => vec![udp.listen],
+        Input::Xdp(xdp) => xdp.ports.iter().map(|&port| SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), port)).collect(),
+        Input::Tcp(_) | Input::Kafka(_) => Vec::new(),
+    });
+    for address in addresses {
+        let is_taken = UdpSocket::bind(address).is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
+        anyhow::ensure!(
+            !is_taken,
+            "cannot listen on udp://{address}: the address is already in use; `ss -ulpn` shows by whom"
+        );
+    }
+    Ok(())
 }
 
 /// Deals rings and sockets to the shards that read the network.
@@ -121,6 +139,7 @@ impl Inputs {
         steerings: Vec<(&XdpInput, Steering)>,
         board: &Arc<Board>,
     ) -> anyhow::Result<(Self, Vec<Vec<Source>>)> {
+        check_ports(config)?;
         let network = board.shards.iter().filter(|shard| !shard.replays).count();
         let mut sources: Vec<Vec<Source>> = board.shards.iter().map(|_| Vec::new()).collect();
         let mut dealer = Dealer { shards: &board.shards[..network], sources: &mut sources[..network], rings: 0 };
@@ -168,6 +187,8 @@ impl Inputs {
     pub(super) fn quiesce(&self) {
         std::thread::scope(|scope| self.streams.iter().for_each(|stream| drop(scope.spawn(|| stream.quiesce()))));
         self.steerings().for_each(|(_, steering)| steering.stop_redirecting());
+        // A frame that the program has steered already is still on its way.
+        std::thread::sleep(Duration::from_millis(10));
     }
 
     pub(super) fn stop(&self, deadline: Instant) {
