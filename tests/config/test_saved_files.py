@@ -1,5 +1,7 @@
 """Configurations and maps as people save them give the clean file's rows, or a message that names the line."""
 
+import json
+
 import pytest
 from mmdb_writer import MMDBWriter
 from netaddr import IPSet
@@ -171,3 +173,15 @@ def test_a_damaged_maxmind_database_and_a_wrong_field_are_named(tmp_path):
     assert "did you mean `country.iso_code`" in look_up(tmp_path, whole, code=2, field="country.iso")
     assert "damaged MaxMind database" in look_up(tmp_path, whole[:-20], code=2)
     assert "damaged MaxMind database" in look_up(tmp_path, b"\xff" * 100 + whole[100:], code=2)
+
+
+def test_a_slip_among_numbers_does_not_turn_them_into_text(tmp_path):
+    saved = "1;64496\n2;64497\n3;64,498\n"
+    assert "map.csv:3: `64,498` is not a whole number" in look_up(tmp_path, saved, "ingressInterface", code=2)
+    assert look_up(tmp_path, saved, "ingressInterface", type="text") == ["64496", "64497"]
+
+
+def test_json_with_tabs_and_escapes(tmp_path):
+    name = "z\u00fc\u00df \U0001f30d \\ud83c\\udf0d"
+    (tmp_path / "saved.json").write_text(json.dumps({"rules": [{"name": name}]}, indent="\t"))
+    assert parse_rows(aggregate(tmp_path, tmp_path / "saved.json").stdout)[0]["rule"] == name

@@ -146,6 +146,16 @@ impl Builder {
         let numeric = wanted
             .map_or_else(|| texts.iter().all(|text| number(text.0).is_some()), |field| field.data_type.is_unsigned());
         if !numeric {
+            // One slip must not quietly turn a column of numbers into text.
+            let words = || texts.iter().filter(|text| literal::number_or_as(text.0).is_none());
+            if let Some((text, (_, line))) =
+                words().next().filter(|_| wanted.is_none() && words().count() * 2 < texts.len())
+            {
+                return Err((
+                    *line,
+                    format!("`{text}` is not a whole number, as most values are; correct it, or set `type: text`"),
+                ));
+            }
             let values = texts.iter().map(|text| Literal::Bytes(text.0.as_bytes().to_vec())).collect();
             return Ok((values, (0..texts.len() as u32).collect()));
         }

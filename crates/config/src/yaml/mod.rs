@@ -14,7 +14,21 @@ use crate::error::Checked;
 
 /// Mends what text picks up on its way through a web page or a word processor. Lines stay where they are.
 pub(crate) fn tidy(text: &str) -> String {
-    text.trim_start_matches('\u{feff}').replace(['\u{a0}', '\u{202f}'], " ").replace('\u{200b}', "")
+    let text = text.trim_start_matches('\u{feff}').replace(['\u{a0}', '\u{202f}'], " ").replace('\u{200b}', "");
+    if text.trim_start().starts_with('{') { join_surrogates(&text) } else { text }
+}
+
+/// JSON escapes a character beyond U+FFFF as a pair, which is the one part of it that the YAML parser refuses.
+fn join_surrogates(json: &str) -> String {
+    let (mut joined, mut rest) = (String::new(), json);
+    while let Some(at) = rest.find('\\') {
+        let pair = rest.get(at..at + 12).and_then(|pair| serde_json::from_str::<char>(&format!("\"{pair}\"")).ok());
+        let escape = if pair.is_some() { 12 } else { rest[at + 1..].chars().next().map_or(0, char::len_utf8) + 1 };
+        joined += &rest[..if pair.is_some() { at } else { at + escape }];
+        joined.extend(pair);
+        rest = &rest[at + escape..];
+    }
+    joined + rest
 }
 
 pub(crate) fn parse(text: &str) -> Result<Value, Error> {
