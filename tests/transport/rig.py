@@ -96,6 +96,14 @@ def refusals(running, cause: str, least: int = 1) -> None:
     running.wait_for(lambda stats: stats["inputs"][0]["lost"].get(cause, 0) >= least)
 
 
+def server_context(pki: Path, name: str) -> ssl.SSLContext:
+    """Shows that certificate, and demands one that `ca` has signed."""
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=pki / "ca.pem")
+    context.load_cert_chain(pki / f"{name}.pem", pki / f"{name}.key")
+    context.verify_mode = ssl.CERT_REQUIRED
+    return context
+
+
 class Collector:
     """Keeps what each TCP connection brings. With `reading` cleared, it accepts and then reads nothing."""
 

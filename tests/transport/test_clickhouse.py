@@ -5,7 +5,7 @@ import json
 import pytest
 from chdb import session
 
-from support import ROOT, aggregate, flowfold, parse_rows, total, wait_until, write_config
+from support import ROOT, aggregate, flowfold, parse_rows, total, write_config
 from transport.rig import HELD, HOSTS, UNMERGEABLE, feed, flows, messages, sums
 
 TOTALS = {"name": "totals", "interval": "none", "keys": [], "values": ["octetDeltaCount", "tcpControlBits"]}
@@ -27,12 +27,15 @@ def sql(tmp_path):
     database.close()
 
 
+def load(folder, sql, rows):
+    (path := folder / "rows.json").write_text("\n".join(map(json.dumps, rows)))
+    sql(f"INSERT INTO flowfold_rows SELECT * FROM file('{path}', JSONAsString)")
+
+
 def test_late_rows_combine_into_the_answer_of_one_pass(tmp_path, sql):
     halves = [flows(2000, seed) for seed in (1, 2)]
     for half in halves:
-        rows, _ = aggregate(tmp_path, RULES, b"".join(messages(half)))
-        (path := tmp_path / "rows.json").write_text("\n".join(map(json.dumps, rows)))
-        sql(f"INSERT INTO flowfold_rows SELECT * FROM file('{path}', JSONAsString)")
+        load(tmp_path, sql, aggregate(tmp_path, RULES, b"".join(messages(half)))[0])
     whole, _ = aggregate(tmp_path, RULES, b"".join(messages(everything := sum(halves, []))))
 
     hosts = sql("SELECT * FROM hosts FINAL")
@@ -50,10 +53,22 @@ def test_late_rows_combine_into_the_answer_of_one_pass(tmp_path, sql):
     assert sum(row["destinationTransportPort"] is None for row in top) == 3
 
 
-def test_rows_flow_from_kafka_into_the_tables(mediator, broker, sql):
+def test_the_topics_values_reach_the_tables_by_way_of_the_kafka_set_up(tmp_path, mediator, broker, sql):
+    """chdb cannot start a Kafka engine. So that statement is only parsed, and the test carries the values."""
     running = mediator({"rules": [HELD], "outputs": [broker.output()]})
     feed(running, flows(500))
     running.stop()
-    set_up = (ROOT / "deploy/clickhouse/kafka.sql").read_text()
-    sql(set_up.replace("k1:9092", broker.address).replace("'aggregates'", f"'{broker.topic}'"))
-    wait_until(lambda: sums(sql("SELECT * FROM hosts FINAL")) == sums(flows(500)), "the rows", 60)
+    (path := tmp_path / "values.json").write_bytes(b"".join(value for _, value in broker.values()))
+    table, view, _ = (ROOT / "deploy/clickhouse/kafka.sql").read_text().split(";")
+    assert sql(f"EXPLAIN AST {table}")
+    sql(table.partition("ENGINE = Kafka")[0] + "ENGINE = Null")
+    sql(view)
+    sql(f"INSERT INTO flowfold_kafka SELECT * FROM file('{path}', JSONAsString)")
+    assert sums(sql("SELECT * FROM hosts FINAL")) == sums(flows(500))
+
+
+def test_flows_that_are_passed_through_are_all_kept(tmp_path, sql):
+    config = {"rules": [{"name": "raw", "passthrough": True}]}
+    sql(flowfold("check", "-c", write_config(tmp_path, config), "--clickhouse").stdout)
+    load(tmp_path, sql, aggregate(tmp_path, config, b"".join(messages(flows(50) * 2)))[0])
+    assert sums([json.loads(row["json"]) for row in sql("SELECT json FROM raw")]) == sums(flows(50) * 2)

@@ -75,7 +75,9 @@ def test_parquet_rotates_by_rule_and_shows_only_finished_files(tmp_path, mediato
 
     def octets(rule):
         has_files = list(folder.glob(f"{rule}/*.parquet"))
-        return has_files and duckdb.sql(f"select sum(octetDeltaCount) from '{folder}/{rule}/*.parquet'").fetchone()[0]
+        return (
+            has_files and duckdb.sql(f"select sum(octetDeltaCount) from '{folder}/{rule}/*.parquet'").fetchall()[0][0]
+        )
 
     for rounds in (1, 2):
         feed(running, flows(100))
@@ -120,3 +122,10 @@ def test_a_path_that_cannot_be_written_stops_the_start(tmp_path):
     (tmp_path / "plain").touch()
     config = to_file(tmp_path / "plain/rows.json") | {"inputs": [{"udp": {"listen": f"127.0.0.1:{free_port()}"}}]}
     assert str(tmp_path / "plain") in flowfold("run", "-c", write_config(tmp_path, config), code=1).stderr
+
+
+def test_a_dash_is_standard_output(mediator):
+    running = mediator(to_file("-", [HELD]))
+    feed(running, flows(100))
+    running.stop()
+    assert sums(parse_rows("\n".join(line for line in running.log.splitlines() if line[:1] == "{"))) == sums(flows(100))

@@ -57,7 +57,9 @@ def test_parquet_has_real_types_and_a_file_for_each_rule(write):
     assert [types[name] for name in ("destinationTransportPort", "octetDeltaCount", "meanOctets")] == [
         *("USMALLINT", "UBIGINT", "DOUBLE")
     ]
-    assert services.aggregate("min(epoch(flowStartMilliseconds)), sum(deltaFlowCount)").fetchone() == (1378026000, 2000)
+    assert services.aggregate("min(epoch(flowStartMilliseconds)), sum(deltaFlowCount)").fetchall() == [
+        (1378026000, 2000)
+    ]
     columns = ["sourceIPv4Address", "sourceIPv6Address", "octetDeltaCount"]
     assert sums([dict(zip(columns, row, strict=True)) for row in hosts.select(*columns).fetchall()]) == sums(FLOWS)
     assert duckdb.sql(f"select distinct compression from parquet_metadata('{folder}/*')").fetchall() == [("ZSTD",)]
@@ -83,3 +85,16 @@ def test_libfixbuf_reads_an_ipfix_file_and_so_does_a_second_pass(write, tmp_path
 def test_a_full_disk_fails_the_command(tmp_path):
     (source := tmp_path / "in.ipfix").write_bytes(b"".join(messages(FLOWS)))
     assert "No space left" in flowfold("dump", source, "--format", "json", "-o", "/dev/full", code=1).stderr
+
+
+def test_a_placeholder_gives_each_rule_its_own_columns(write):
+    folder = write("{rule}.csv").parent
+    assert names(folder) == ["hosts.csv", "services.csv"]
+    rows = list(csv.DictReader(io.StringIO((folder / "hosts.csv").read_text())))
+    assert sums(rows) == sums(FLOWS) and "meanOctets" not in rows[0]
+
+
+def test_parquet_without_rows_is_still_a_table(tmp_path, write):
+    flowfold("dump", "-", "-o", dumped := tmp_path / "dump.parquet", input="")
+    for path in (dumped, write("rows.parquet", {"rules": [HOSTS]}, some=[])):
+        assert duckdb.sql(f"select count(*) from '{path}'").fetchall() == [(0,)]

@@ -7,8 +7,8 @@ from collections import defaultdict
 import pytest
 
 from support import flowfold, free_port, total, wait_until, write_config
-from transport.broker import Broker
-from transport.rig import HELD, PROMPT, decode, feed, flows, messages, output, refusals, sums
+from transport.broker import QUICK_GROUP, Broker, tls_front
+from transport.rig import HELD, PROMPT, decode, feed, flows, messages, output, refusals, server_context, sums
 
 
 @pytest.mark.parametrize("form", ["json", "ipfix"])
@@ -50,6 +50,24 @@ def test_a_frozen_broker_holds_nothing_up_and_gets_each_row_once(mediator, broke
     broker.signal(signal.SIGCONT)
     running.stop()
     assert sums([json.loads(value) for _, value in broker.values()]) == sums(flows(500) * 2)
+
+
+def test_tls_properties_are_passed_through_in_both_directions(tmp_path, mediator, cleanup, pki):
+    broker = cleanup.enter_context(Broker(tmp_path, front=(port := free_port())))
+    cleanup.enter_context(tls_front(port, broker, server_context(pki, "server")))
+    files = {"ca": "ca.pem", "certificate": "client.pem", "key": "client.key"}
+    properties = (
+        QUICK_GROUP
+        | {"security.protocol": "ssl"}
+        | {f"ssl.{kind}.location": pki / name for kind, name in files.items()}
+    )
+    kafka = {"brokers": [f"127.0.0.1:{port}"], "topic": broker.topic, "properties": properties}
+    edge = mediator({"rules": [HELD], "outputs": [{"kafka": kafka | {"format": "ipfix"}}]})
+    core = mediator({"rules": [HELD], "inputs": [{"kafka": kafka | {"group": "core"}}]})
+    feed(edge, flows(1))
+    edge.stop()
+    core.wait_for(flow_records=1)
+    assert sums(core.finish()) == sums(flows(1))
 
 
 def test_secrets_reach_neither_check_nor_the_log_nor_the_status(tmp_path, mediator):

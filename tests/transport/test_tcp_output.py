@@ -1,7 +1,6 @@
 """IPFIX over TCP and TLS, going out: reconnection, the spool, and a second tier."""
 
 import signal
-import ssl
 from pathlib import Path
 
 import pytest
@@ -18,6 +17,7 @@ from transport.rig import (
     messages,
     output,
     refusals,
+    server_context,
     sums,
 )
 
@@ -100,7 +100,7 @@ def test_a_damaged_segment_is_set_aside_and_counted(tmp_path, mediator):
     with Collector(port) as collector:
         second = mediator(config, folder=tmp_path / "second")
         collector.wait_for(flows(100, seed=2))
-        assert output(second, lambda stats: stats["dropped"])["dropped"]["spool_damaged"] == 1
+        assert output(second, lambda stats: stats["rows"])["dropped"]["spool_damaged"] == 1
     assert "checksum" in second.log and list(segment.parent.glob("*.damaged"))
 
 
@@ -142,18 +142,12 @@ def test_sigterm_ends_though_the_collector_is_dead(mediator):
 
 
 def test_tls_sends_only_to_a_certificate_of_its_authority(mediator, pki):
-    def context(name):
-        made = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=pki / "ca.pem")
-        made.load_cert_chain(*identity(pki, name).values())
-        made.verify_mode = ssl.CERT_REQUIRED
-        return made
-
-    with Collector(port := free_port(), context("stranger")) as impostor:
+    with Collector(port := free_port(), server_context(pki, "stranger")) as impostor:
         running = mediator(to_port(port, scheme="tls", tls={"ca": pki / "ca.pem"} | identity(pki, "client")))
         feed(running, flows(500))
         output(running, lambda stats: stats["errors"] > 1 and stats["backlog_rows"] > 0)
         assert "certificate" in running.log and not impostor.streams
-    with Collector(port, context("server")) as collector:
+    with Collector(port, server_context(pki, "server")) as collector:
         collector.wait_for(flows(500))
 
 
@@ -195,3 +189,14 @@ def test_partial_files_merge_into_the_answer_of_one(tmp_path, mediator):
         aggregate(tmp_path, {"rules": rules}, b"".join(messages(sum(halves, []))))[0]
     )
     assert total(merged) == total(sum(halves, []))
+
+
+def test_a_reload_hands_the_spool_to_the_changed_output(tmp_path, mediator):
+    running = mediator(with_state(tmp_path, to_port(port := free_port())), folder=tmp_path / "mediator")
+    spool_all(running, flows(100))
+    running.reload(with_state(tmp_path, to_port(port, spool="10MiB")))
+    feed(running, flows(100, seed=2))
+    with Collector(port) as collector:
+        collector.wait_for(flows(100) + flows(100, seed=2))
+        running.stop()
+        assert sums(collector.rows()) == sums(flows(100) + flows(100, seed=2))

@@ -5,6 +5,8 @@ import signal
 import socket
 import struct
 
+import pytest
+
 from support import Daemon, free_port, need_program, run, total, wait_until
 from transport.rig import HELD, PROMPT, decode, feed, flows, output, sums
 
@@ -19,9 +21,9 @@ def is_bound(port):
     return run(need_program("ss"), "-Huln", f"sport = :{port}").stdout
 
 
-def export_all(mediator, port):
+def export_all(mediator, port, **settings):
     wait_until(lambda: is_bound(port), "the collector")
-    running = mediator(to_port(port))
+    running = mediator(to_port(port, **settings))
     feed(running, FLOWS)
     running.stop()
     wait_until(lambda: is_bound(port).split()[1] == "0", "the collector to read everything")
@@ -34,17 +36,20 @@ def listen(cleanup, port):
     return collector
 
 
-def test_nfcapd_accepts_the_export(tmp_path, mediator):
+@pytest.mark.parametrize("options_records", [True, False])
+def test_nfcapd_accepts_the_export(tmp_path, mediator, options_records):
     (store := tmp_path / "store").mkdir()
     command = [need_program("nfcapd"), "-b", "127.0.0.1", "-p", port := free_port(), "-w", store]
     with Daemon(command, tmp_path / "nfcapd.log") as nfcapd:
-        export_all(mediator, port)
+        export_all(mediator, port, options_records=options_records)
         nfcapd.stop()
     lines = run("nfdump", "-R", store, "-q", "-N", "-6", "-o", "fmt:%sa %byt").stdout.splitlines()
     assert sums([{"sourceIPv4Address": line.split()[0], "octetDeltaCount": line.split()[1]} for line in lines]) == sums(
         FLOWS
     )
-    assert "Sequence Errors: 0" in nfcapd.log
+    assert "Bad Packets: 0" in nfcapd.log
+    # It leaves options records out of its count, against RFC 7011, section 3.1.
+    assert options_records or "Sequence Errors: 0" in nfcapd.log
 
 
 def test_nfacctd_accepts_the_export(tmp_path, mediator):

@@ -239,7 +239,7 @@ fn queues_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
     schemars::json_schema!({ "anyOf": [{ "const": "all" }, { "type": "array", "items": { "type": "integer", "minimum": 0 } }] })
 }
 
-fn yes() -> bool {
+pub(crate) fn yes() -> bool {
     true
 }
 

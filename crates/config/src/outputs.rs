@@ -42,13 +42,16 @@ pub struct IpfixOutput {
     /// Sends mergeable partial aggregates, for another flowfold to finish. Default: false. Not over UDP.
     #[serde(default)]
     pub partial: bool,
+    /// Sends options records that describe the rows and report losses. Default: true. nfcapd takes them for sequence gaps.
+    #[serde(default = "crate::inputs::yes")]
+    pub options_records: bool,
     /// The local address to send from. Default: the route's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<IpAddr>,
     /// UDP: the largest IP packet, in octets, from 576 to 65535. Default: the route's MTU, at most 1500.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mtu: Option<u16>,
-    /// UDP: the most rows a second. Default: 200000. Faster ends an interval's export sooner, and may overrun the collector.
+    /// UDP: the most rows a second. Default: 100000. Faster ends an interval's export sooner, and may overrun the collector.
     #[serde(default = "default_pace")]
     pub pace: u32,
     /// UDP: how often templates are sent again. Default: 1m. A collector that restarts cannot decode for this long.
@@ -215,6 +218,7 @@ impl IpfixOutput {
     fn validate(&self) -> Result<(), String> {
         let transport = self.to.transport;
         require(!self.partial || transport != Transport::Udp, "`partial` needs tcp:// or tls://, not udp://")?;
+        require(!self.partial || self.options_records, "`partial` needs `options_records`")?;
         require(self.tls.is_none() || transport == Transport::Tls, "`tls` needs a `to` that starts with tls://")?;
         require(self.mtu.is_none() || transport == Transport::Udp, "`mtu` applies to udp:// only")?;
         require(self.mtu.is_none_or(|mtu| mtu >= 576), "`mtu` must be from 576 to 65535")?;
@@ -264,7 +268,7 @@ fn default_spool() -> Size {
 }
 
 fn default_pace() -> u32 {
-    200_000
+    100_000
 }
 
 fn default_template_refresh() -> Span {

@@ -25,6 +25,11 @@ pub fn clickhouse_table(stream: &Stream, rule: &Rule) -> String {
         selected.push(format!("{} AS {name}", extract(field, &plain, nullable)));
         order.extend(combined.is_none().then_some(name));
     }
+    // Which other fields such flows have depends on their exporters.
+    if rule.passthrough {
+        columns.push("`json` String".to_owned());
+        selected.push(format!("{INTAKE}.line AS `json`"));
+    }
     let has_time =
         stream.columns.first().is_some_and(|first| first.name == "flowStartMilliseconds") && !rule.passthrough;
     let partition = if has_time { "\nPARTITION BY toYYYYMMDD(`flowStartMilliseconds`)" } else { "" };

@@ -4,15 +4,36 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use flowfold_wire::{DataType, Field, Layout, Stream, VARIABLE};
+use flowfold_wire::{DataType, Field, Layout, Stream, VARIABLE, Value};
 
 /// As many as a spreadsheet takes.
 const MOST_COLUMNS: usize = 16384;
 
+#[derive(Clone, Copy)]
+pub(super) enum Label<'a> {
+    Text(&'a str),
+    Number(u32),
+}
+
+impl Label<'_> {
+    fn data_type(self) -> DataType {
+        if matches!(self, Self::Text(_)) { DataType::String } else { DataType::Unsigned32 }
+    }
+
+    pub(super) fn value(self) -> Value<'static> {
+        match self {
+            Self::Text(text) => Value::Text(text.to_owned().into()),
+            Self::Number(number) => Value::Unsigned(number.into()),
+        }
+    }
+}
+
 /// What text formats write ahead of a record's own fields, as names and values.
-pub(super) fn labels(layout: &Layout) -> impl Iterator<Item = (&str, &str)> {
-    let rule = layout.stream.rule.as_deref().map(|rule| ("rule", rule));
-    rule.into_iter().chain(layout.origin.iter().map(|(name, value)| (*name, value.as_str())))
+pub(super) fn labels(layout: &Layout) -> impl Iterator<Item = (&str, Label<'_>)> {
+    let rule = layout.stream.rule.as_deref().map(|rule| ("rule", Label::Text(rule)));
+    rule.into_iter().chain(
+        layout.origin.iter().map(|(name, value)| (*name, value.parse().map_or(Label::Text(value), Label::Number))),
+    )
 }
 
 /// An exporter can give an element any name, a label's too.
@@ -32,7 +53,7 @@ pub(super) struct Column {
 #[derive(Clone)]
 pub(super) enum Cell {
     Empty,
-    Label(String),
+    Label(Value<'static>),
     Field(usize, DataType),
 }
 
@@ -59,8 +80,8 @@ impl Columns {
     /// Makes room for all of a layout. Returns whether that changed anything.
     pub(crate) fn cover(&mut self, layout: &Layout) -> bool {
         let mut changed = false;
-        for (name, _) in labels(layout) {
-            changed |= self.add(name, DataType::String);
+        for (name, label) in labels(layout) {
+            changed |= self.add(name, label.data_type());
         }
         for field in layout.fields.iter().filter(|field| field.length != 0) {
             changed |= self.add(&field_name(layout, field), type_as_sent(field));
@@ -71,8 +92,8 @@ impl Columns {
     pub(super) fn cells(&self, layout: &Layout) -> Vec<Cell> {
         let mut cells = vec![Cell::Empty; self.list.len()];
         let mut fill = |name: &str, cell| _ = self.places.get(name).map(|&place| cells[place] = cell);
-        for (name, value) in labels(layout) {
-            fill(name, Cell::Label(value.to_owned()));
+        for (name, label) in labels(layout) {
+            fill(name, Cell::Label(label.value()));
         }
         for (at, field) in layout.fields.iter().enumerate() {
             fill(&field_name(layout, field), Cell::Field(at, field.data_type));

@@ -38,7 +38,8 @@ impl Encoder for CsvEncoder {
             for cell in self.columns.cells(rows.layout) {
                 match cell {
                     Cell::Empty => {}
-                    Cell::Label(label) => put_text(&label, &mut constant),
+                    Cell::Label(Value::Text(label)) => put_text(&label, &mut constant),
+                    Cell::Label(label) => self.text.put(&label, &mut constant),
                     Cell::Field(at, data_type) => fields.push((std::mem::take(&mut constant), at, data_type)),
                 }
                 constant.push(b',');

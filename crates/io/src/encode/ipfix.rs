@@ -33,6 +33,8 @@ pub(crate) struct IpfixEncoder {
     /// For a record or template that fits no message of the usual size.
     largest: usize,
     withdraws: bool,
+    /// Whether `Layout::options` go with each template.
+    describes: bool,
     domains: HashMap<u32, Domain>,
     memory: usize,
     /// The open message's domain, its data records, and how many of those are the caller's.
@@ -50,7 +52,11 @@ impl IpfixEncoder {
     /// For UDP and Kafka, where nothing is withdrawn.
     pub(crate) fn for_datagrams(usual: usize, largest: usize) -> Self {
         let (writer, domains) = (MessageWriter::new(usual), HashMap::new());
-        Self { writer, largest, withdraws: false, domains, memory: 0, domain: 0, records: 0, rows: 0 }
+        Self { writer, largest, withdraws: false, describes: true, domains, memory: 0, domain: 0, records: 0, rows: 0 }
+    }
+
+    pub(crate) fn with_options_records(self, describes: bool) -> Self {
+        Self { describes, ..self }
     }
 
     /// Each template is sent again ahead of its next record.
@@ -121,9 +127,15 @@ impl IpfixEncoder {
             self.state().reserve(*id, template);
             self.send_template(*id, template, emit)?;
         }
+        // A collector fixes a template's types as it reads it, so RFC 5610 records must come first.
+        let options = if self.describes { &layout.options[..] } else { &[] };
+        for general in options.iter().filter(|options| !is_about_template(options)) {
+            let id = self.define(&general.layout, emit)?;
+            self.put_rows(id, general.into(), false, emit);
+        }
         let id = self.define(layout, emit)?;
-        for options in &layout.options {
-            self.describe(id, options, emit)?;
+        for about in options.iter().filter(|options| is_about_template(options)) {
+            self.describe(id, about, emit)?;
         }
         let announced = &mut self.state().announced;
         if announced.len() >= MOST_TEMPLATES {
@@ -154,13 +166,8 @@ impl IpfixEncoder {
 
     fn describe(&mut self, described: u16, options: &Records, emit: Emit<'_>) -> Option<()> {
         let id = self.define(&options.layout, emit)?;
-        let by_template =
-            options.layout.fields.first().is_some_and(|first| (first.element, first.length) == (ie::templateId, 2));
         let mut bytes = Vec::with_capacity(options.bytes.len());
-        options.for_each(|record, _| match by_template {
-            true => bytes.extend(described.to_be_bytes().iter().chain(&record[2..])),
-            false => bytes.extend_from_slice(record),
-        });
+        options.for_each(|record, _| bytes.extend(described.to_be_bytes().iter().chain(&record[2..])));
         self.put_rows(id, Rows { bytes: &bytes, ..options.into() }, false, emit);
         Some(())
     }
@@ -203,6 +210,10 @@ impl IpfixEncoder {
         }
         fits
     }
+}
+
+fn is_about_template(options: &Records) -> bool {
+    options.layout.fields.first().is_some_and(|first| (first.element, first.length) == (ie::templateId, 2))
 }
 
 impl Encoder for IpfixEncoder {

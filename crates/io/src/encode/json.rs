@@ -7,7 +7,7 @@ use std::sync::Arc;
 use flowfold_wire::{DataType, Field, Layout, List, ListItem, Records, Value};
 
 use super::Encoder;
-use super::columns::{field_name, labels};
+use super::columns::{Label, field_name, labels};
 use super::text::{Text, is_unprintable};
 use crate::rows::{LayoutCache, Rows, sub_layouts, take_record};
 
@@ -35,9 +35,12 @@ struct Plan {
 impl Plan {
     fn new(layout: &Layout) -> Self {
         let mut opening = vec![b'{'];
-        for (name, value) in labels(layout) {
+        for (name, label) in labels(layout) {
             put_name(name, &mut opening);
-            put_string(value, &mut opening);
+            match label {
+                Label::Text(text) => put_string(text, &mut opening),
+                Label::Number(number) => _ = write!(opening, "{number}"),
+            }
             opening.push(b',');
         }
         let member = |field: &Field| {

@@ -161,12 +161,13 @@ impl Encoder for ParquetEncoder {
             self.plans.get(rows.layout, || (self.columns.cells(rows.layout), sub_layouts(rows.layout)));
         rows.for_each(|_, values| {
             for (cell, buffer) in cells.iter().zip(&mut self.buffers) {
-                let value = match *cell {
-                    Cell::Empty => Value::Absent,
-                    Cell::Label(ref label) => Value::Text(label.into()),
-                    Cell::Field(at, data_type) => flat_value(data_type, values[at], known),
-                };
-                buffer.push(&value, &mut self.text);
+                match *cell {
+                    Cell::Empty => buffer.levels.push(0),
+                    Cell::Label(ref label) => buffer.push(label, &mut self.text),
+                    Cell::Field(at, data_type) => {
+                        buffer.push(&flat_value(data_type, values[at], known), &mut self.text)
+                    }
+                }
             }
         });
         self.buffered += 2 * rows.bytes.len() + 10 * rows.count * cells.len();

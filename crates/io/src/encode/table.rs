@@ -79,14 +79,16 @@ impl Encoder for TableEncoder {
         }
         let mut raw = Vec::new();
         rows.for_each(|_, values| {
-            let show = |cell: &Cell| match *cell {
-                Cell::Empty => String::new(),
-                Cell::Label(ref label) => printable(label),
-                Cell::Field(at, data_type) => {
-                    raw.clear();
-                    self.text.put(&flat_value(data_type, values[at], &plan.sub_layouts), &mut raw);
-                    printable(&String::from_utf8_lossy(&raw))
+            let show = |cell: &Cell| {
+                raw.clear();
+                match *cell {
+                    Cell::Empty => {}
+                    Cell::Label(ref label) => self.text.put(label, &mut raw),
+                    Cell::Field(at, data_type) => {
+                        self.text.put(&flat_value(data_type, values[at], &plan.sub_layouts), &mut raw)
+                    }
                 }
+                printable(&String::from_utf8_lossy(&raw))
             };
             self.page.rows.push(plan.cells.iter().map(show).collect());
             if self.page.rows.len() == PAGE_ROWS {

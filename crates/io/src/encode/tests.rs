@@ -66,6 +66,14 @@ fn csv_without_streams_has_the_union_of_the_columns() {
 }
 
 #[test]
+fn a_number_in_the_origin_is_a_number_and_a_field_cannot_take_its_name() {
+    let field = Field { name: "domain".to_owned(), ..Field::of(ie::ipTTL) };
+    let origin = vec![("exporter", "192.0.2.1".to_owned()), ("domain", "7".to_owned())];
+    let rows = json_rows(&records(Layout { origin, ..layout(None, vec![field]) }, 1, &[9]));
+    assert_eq!(json!(rows), json!([{"exporter": "192.0.2.1", "domain": 7, "domain (0/192)": 9}]));
+}
+
+#[test]
 fn lists_are_expanded_to_a_limited_depth() {
     let mut outer = layout(None, fields(&[ie::subTemplateList]));
     outer.sub_layouts.insert(300, Arc::new(layout(None, fields(&[ie::ipTTL]))));

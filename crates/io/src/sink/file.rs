@@ -12,7 +12,7 @@ use jiff::Timestamp;
 
 use super::batch::{Batch, Piece};
 use super::file_name::{Claim, is_special, make_folder};
-use super::ledger::{Ledger, OVERSIZE};
+use super::ledger::{DISK_FULL, Ledger, OVERSIZE, WRITE_FAILED};
 use super::worker::Destination;
 use crate::Receipt;
 use crate::encode::{Columns, has_columns};
@@ -54,6 +54,7 @@ impl Files {
         streams: &[Arc<Stream>],
         ledger: Arc<Ledger>,
     ) -> io::Result<Self> {
+        ledger.may_drop_for(&[DISK_FULL, WRITE_FAILED]);
         let (settings, streams, open, numbers) = (settings.clone(), streams.to_vec(), HashMap::new(), HashMap::new());
         let mut files = Self { settings, format, streams, period: Period::default(), open, numbers, ledger };
         files.rotate();
@@ -197,7 +198,7 @@ impl Files {
     fn lose(&self, rows: usize, error: &io::Error) {
         let full = matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
         self.ledger.failure(format_args!("cannot write: {error}"));
-        self.ledger.dropped(if full { "disk_full" } else { "write_failed" }, rows);
+        self.ledger.dropped(if full { DISK_FULL } else { WRITE_FAILED }, rows);
     }
 }
 

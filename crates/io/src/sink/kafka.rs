@@ -13,7 +13,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, Prod
 use rdkafka::{ClientContext, Message};
 
 use super::batch::{Batch, Piece};
-use super::ledger::{Ledger, OVERSIZE};
+use super::ledger::{Ledger, OVERSIZE, REJECTED};
 use super::worker::{Destination, TICK};
 use crate::encode::{Encoder, IpfixEncoder, JsonEncoder};
 use crate::kafka::{KafkaLog, client_config};
@@ -93,6 +93,7 @@ fn producer(settings: &KafkaOutput, ledger: &Arc<Ledger>) -> io::Result<BaseProd
 
 impl Kafka {
     pub(super) fn new(settings: &KafkaOutput, format: Format, ledger: Arc<Ledger>) -> io::Result<Self> {
+        ledger.may_drop_for(&[REJECTED]);
         Ok(Self {
             settings: settings.clone(),
             format,
@@ -169,7 +170,7 @@ impl Kafka {
                     self.ledger.set_connected(true);
                 }
                 Err(RDKafkaErrorCode::MessageSizeTooLarge) => self.ledger.dropped(OVERSIZE, rows()),
-                Err(RDKafkaErrorCode::InvalidRecord) => self.ledger.dropped("rejected", rows()),
+                Err(RDKafkaErrorCode::InvalidRecord) => self.ledger.dropped(REJECTED, rows()),
                 Err(RDKafkaErrorCode::PurgeQueue | RDKafkaErrorCode::PurgeInflight) => {}
                 Err(code) => self.ledger.failure(format_args!("cannot deliver: {code}")),
             }

@@ -14,6 +14,11 @@ use crate::{lock, wall_clock};
 pub(super) const QUEUE_FULL: &str = "queue_full";
 pub(super) const SHUTDOWN: &str = "shutdown";
 pub(super) const OVERSIZE: &str = "oversize";
+pub(super) const DISK_FULL: &str = "disk_full";
+pub(super) const WRITE_FAILED: &str = "write_failed";
+pub(super) const UNREACHABLE: &str = "unreachable";
+pub(super) const REJECTED: &str = "rejected";
+pub(super) const SPOOL_DAMAGED: &str = "spool_damaged";
 const LONGEST_LATENCY: Duration = Duration::from_secs(86_400);
 
 #[derive(Clone, Debug)]
@@ -23,7 +28,7 @@ pub struct SinkStats {
     /// Delivered.
     pub rows: u64,
     pub octets: u64,
-    /// Rows, by cause.
+    /// Rows, by cause. Every cause that this output can have is there from the start, so that a first rise shows.
     pub dropped: BTreeMap<&'static str, u64>,
     /// Neither delivered nor dropped yet: queued, spooled, on their way, or in an unfinished Parquet file.
     pub backlog_rows: u64,
@@ -53,7 +58,7 @@ impl Ledger {
             name: name.to_owned(),
             rows: 0,
             octets: 0,
-            dropped: BTreeMap::new(),
+            dropped: [QUEUE_FULL, SHUTDOWN, OVERSIZE].map(|cause| (cause, 0)).into(),
             backlog_rows: 0,
             backlog_octets: 0,
             spooled_octets: 0,
@@ -63,6 +68,10 @@ impl Ledger {
         };
         let (errors, drops) = (Throttle::new(), Throttle::new());
         Self { name: name.to_owned(), stats: Mutex::new(stats), lost: AtomicBool::new(false), errors, drops }
+    }
+
+    pub(super) fn may_drop_for(&self, causes: &[&'static str]) {
+        lock(&self.stats).dropped.extend(causes.iter().map(|&cause| (cause, 0)));
     }
 
     pub(super) fn snapshot(&self) -> SinkStats {

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use flowfold_config::{Output, Transport};
+use flowfold_config::{Format, Output, Transport};
 use flowfold_wire::{Records, Stream};
 
 use self::batch::{Mark, Piece};
@@ -69,7 +69,11 @@ impl Sink {
         let queue = Arc::new(Queue::new(settings.queue().bytes()));
         let worker = Worker::new(Arc::clone(&queue), Arc::clone(&ledger), destination, spool);
         let thread = std::thread::Builder::new().name("output".to_owned()).spawn(|| worker.run())?;
-        Ok(Self { queue, ledger, takes_metadata: format == flowfold_config::Format::Ipfix, thread })
+        let takes_metadata = match settings {
+            Output::Ipfix(ipfix) => ipfix.options_records,
+            _ => format == Format::Ipfix,
+        };
+        Ok(Self { queue, ledger, takes_metadata, thread })
     }
 
     /// Never waits. Rows that do not fit the queue are dropped and counted.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::batch::{Batch, Piece};
-use super::ledger::Ledger;
+use super::ledger::{Ledger, SPOOL_DAMAGED};
 use super::worker::TICK;
 use crate::encoded_file::about;
 use crate::store::{BlockWriter, read_block};
@@ -45,6 +45,7 @@ impl Spool {
         let readable = readable.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.', "-");
         let path = state_dir.join("spool").join(format!("{readable}-{:08x}", crc32fast::hash(ledger.name.as_bytes())));
         let folder = fs::create_dir_all(&path).and_then(|()| File::open(&path)).map_err(about(&path))?;
+        ledger.may_drop_for(&[SPOOL_DAMAGED]);
         Ok(Self { path, folder, limit, segments: VecDeque::new(), octets: 0, ledger })
     }
 
@@ -96,7 +97,7 @@ impl Spool {
                     let aside = self.path.join(format!("{}-{:016}.damaged", crate::wall_clock(), segment.number));
                     _ = fs::rename(&path, &aside);
                     self.ledger.error(format_args!("{}: {cause}; set aside as {}", path.display(), aside.display()));
-                    self.ledger.refused("spool_damaged", segment.rows);
+                    self.ledger.refused(SPOOL_DAMAGED, segment.rows);
                     self.remove_first();
                 }
             }

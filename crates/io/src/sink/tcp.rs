@@ -61,19 +61,20 @@ impl Session {
 pub(super) struct Tcp {
     dialler: Dialler<Link>,
     session: Option<Session>,
+    options_records: bool,
     ledger: Arc<Ledger>,
 }
 
 impl Tcp {
     pub(super) fn new(settings: &IpfixOutput, ledger: Arc<Ledger>) -> io::Result<Self> {
-        Ok(Self { dialler: Link::dialler(settings)?, session: None, ledger })
+        Ok(Self { dialler: Link::dialler(settings)?, session: None, options_records: settings.options_records, ledger })
     }
 
     fn connect(&mut self) {
         if self.session.is_none()
             && let Some(link) = self.dialler.poll(&self.ledger)
         {
-            let encoder = IpfixEncoder::for_stream();
+            let encoder = IpfixEncoder::for_stream().with_options_records(self.options_records);
             self.session = Some(Session { link, encoder, in_flight: VecDeque::new(), queued_at: Instant::now() });
             self.ledger.set_connected(true);
         }

@@ -107,7 +107,7 @@ fn spooled_rows_outlive_the_output_and_come_first() {
     assert!(all_safe(&first));
     first.send(numbered(400_000..400_010).into());
     let stats = stop(&first, 30);
-    assert_eq!((stats.rows, stats.backlog_rows, stats.dropped.len()), (0, 400_010, 0));
+    assert_eq!((stats.rows, stats.backlog_rows, stats.dropped.values().sum::<u64>()), (0, 400_010, 0));
 
     port.listen(1).unwrap();
     let collector = std::thread::spawn(move || {

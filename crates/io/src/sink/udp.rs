@@ -9,7 +9,7 @@ use flowfold_config::IpfixOutput;
 use socket2::Type;
 
 use super::batch::Batch;
-use super::ledger::{Ledger, OVERSIZE};
+use super::ledger::{Ledger, OVERSIZE, UNREACHABLE};
 use super::tcp_link::{Dialler, sockets};
 use super::worker::{Destination, TICK};
 use crate::encode::{Emitted, IpfixEncoder};
@@ -52,7 +52,7 @@ impl Wire {
         match error {
             Some(error) => {
                 self.ledger.failure(format_args!("cannot send: {error}"));
-                self.ledger.dropped("unreachable", rows);
+                self.ledger.dropped(UNREACHABLE, rows);
                 self.failing.get_or_insert_with(Instant::now);
                 self.needs_templates = true;
             }
@@ -83,6 +83,7 @@ pub(super) struct Udp {
 
 impl Udp {
     pub(super) fn new(settings: &IpfixOutput, ledger: Arc<Ledger>) -> Self {
+        ledger.may_drop_for(&[UNREACHABLE]);
         let (settings, copy, now) = (settings.clone(), settings.clone(), Instant::now());
         let dialler = Dialler::new(settings.reconnect.duration(), move || connect(&copy));
         Self { settings, dialler, session: None, due: now, refreshed: now, ledger }
@@ -94,7 +95,8 @@ impl Udp {
         {
             let wire =
                 Wire { socket, ledger: Arc::clone(&self.ledger), last: None, failing: None, needs_templates: false };
-            self.session = Some((wire, IpfixEncoder::for_datagrams(payload, LARGEST_PAYLOAD)));
+            let encoder = IpfixEncoder::for_datagrams(payload, LARGEST_PAYLOAD);
+            self.session = Some((wire, encoder.with_options_records(self.settings.options_records)));
             self.ledger.set_connected(true);
         }
     }

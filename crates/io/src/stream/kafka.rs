@@ -14,7 +14,7 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
 
 use super::offsets::Offsets;
-use super::{BACK_PRESSURE_PAUSE, Connection, Delivery, Framed, Intake, Shared, TICK};
+use super::{BACK_PRESSURE_PAUSE, Connection, Delivery, Framed, Intake, Shared, TICK, cause};
 use crate::kafka::{KafkaLog, client_config};
 use crate::lock;
 
@@ -27,6 +27,8 @@ const DEFAULTS: &[(&str, &str)] = &[
     // How soon a topic that does not exist yet is found.
     ("topic.metadata.refresh.interval.ms", "5000"),
 ];
+/// So that a dead member's partitions move soon. Under the newer `group.protocol`, the broker decides these.
+const CLASSIC_GROUP: &[(&str, &str)] = &[("session.timeout.ms", "10000"), ("heartbeat.interval.ms", "1000")];
 
 /// librdkafka calls back on the member's own thread, from within `poll`.
 struct Context {
@@ -67,7 +69,7 @@ impl Context {
         if framed.octets < value.len() {
             let what =
                 format_args!("the value at offset {offset} of partition {partition} is not whole IPFIX messages");
-            self.shared.lose("bad_framing", what);
+            self.shared.lose(cause::BAD_FRAMING, what);
         }
         self.shared.count(framed);
         lock(&self.offsets).advance(partition, offset + 1);
@@ -86,8 +88,8 @@ impl Context {
         let mut offsets = lock(&self.offsets);
         let (failed_before, advanced) = (offsets.failed, offsets.resolve());
         if offsets.failed && !failed_before {
-            let what = "an output has lost rows, so offsets stay where they are; a restart reads on from there";
-            self.shared.lose("commits_held", format_args!("{what}"));
+            let what = format_args!("an output has lost rows, so no more is committed until a restart or rebalance");
+            self.shared.lose(cause::COMMITS_HELD, what);
         }
         advanced
     }
@@ -182,7 +184,9 @@ impl Member {
         let topic = settings.topic.clone();
         let context =
             Context { topic, log: log(), intake, shared, offsets, partitions, joined, brokers_down, commit_failed };
-        let mut config = client_config(&settings.brokers, DEFAULTS, &settings.properties);
+        let is_classic = settings.properties.revealed().all(|(name, _)| name != "group.protocol");
+        let defaults = [DEFAULTS, if is_classic { CLASSIC_GROUP } else { &[] }].concat();
+        let mut config = client_config(&settings.brokers, &defaults, &settings.properties);
         let consumer: KafkaResult<BaseConsumer<_>> =
             config.set("group.id", &settings.group).create_with_context(context);
         let consumer = consumer.and_then(|consumer| consumer.subscribe(&[&settings.topic]).map(|()| consumer));

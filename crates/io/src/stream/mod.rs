@@ -1,5 +1,6 @@
 //! Inputs that can make their senders wait: TCP, TLS and Kafka. Each runs on a thread of its own.
 
+mod cause;
 mod kafka;
 mod offsets;
 mod tcp;
@@ -151,7 +152,9 @@ impl StreamInput {
             }
             Input::Xdp(_) | Input::Udp(_) => return Err(io::Error::other("only TCP and Kafka are stream inputs")),
         };
-        let stats = Mutex::new(InputStats { name: name.clone(), path, ..InputStats::default() });
+        let causes = if matches!(settings, Input::Tcp(_)) { cause::OF_TCP } else { cause::OF_KAFKA };
+        let lost = causes.iter().map(|&cause| (cause, 0)).collect();
+        let stats = Mutex::new(InputStats { name: name.clone(), path, lost, ..InputStats::default() });
         let shared = Arc::new(Shared { stats, ..Shared::default() });
         let builder = std::thread::Builder::new().name(format!("{path}-input"));
         let thread = match settings {

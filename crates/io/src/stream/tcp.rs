@@ -13,7 +13,7 @@ use rustls::{ServerConfig, ServerConnection};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::tcp_peer::{Next, Peer};
-use super::{BACK_PRESSURE_PAUSE, Connection, Intake, Shared, TICK};
+use super::{BACK_PRESSURE_PAUSE, Connection, Intake, Shared, TICK, cause};
 use crate::{lock, sys, tls};
 
 /// Connections' ids start at 1.
@@ -70,7 +70,7 @@ impl Server {
             timeout = self.serve();
         }
         for peer in self.peers.values() {
-            self.shared.lose("shutdown", format_args!("closing {}, which is still sending", peer.name()));
+            self.shared.lose(cause::SHUTDOWN, format_args!("closing {}, which is still sending", peer.name()));
         }
         lock(&self.shared.stats).ready = false;
     }
@@ -113,7 +113,7 @@ impl Server {
                 None => return Next::Sleep,
             };
             if let Err(error) = accepted.and_then(|(socket, from)| self.admit(socket, from)) {
-                self.shared.lose("accept_failed", format_args!("cannot take a connection: {error}"));
+                self.shared.lose(cause::ACCEPT_FAILED, format_args!("cannot take a connection: {error}"));
                 return Next::Sleep;
             }
         }
@@ -123,11 +123,11 @@ impl Server {
     fn admit(&mut self, mut socket: TcpStream, from: SocketAddr) -> io::Result<()> {
         let from = SocketAddr::new(from.ip().to_canonical(), from.port());
         let refusal = if !self.intake.admits(from.ip()) {
-            Some(("not_allowed", "exporters.allow"))
+            Some((cause::NOT_ALLOWED, "exporters.allow"))
         } else if self.peers.len() >= self.settings.max_connections {
-            Some(("connection_limit", "max_connections"))
+            Some((cause::CONNECTION_LIMIT, "max_connections"))
         } else if self.by_address.get(&from.ip()).is_some_and(|&open| open >= self.settings.max_connections_per_peer) {
-            Some(("connection_limit", "max_connections_per_peer"))
+            Some((cause::CONNECTION_LIMIT, "max_connections_per_peer"))
         } else {
             None
         };
@@ -160,7 +160,7 @@ impl Server {
         for (&token, peer) in &mut self.peers {
             let limit = if peer.is_handshaking() { idle_timeout.min(HANDSHAKE_TIMEOUT) } else { idle_timeout };
             if peer.last_message.elapsed() > limit && self.active.insert(token) {
-                self.shared.lose("idle_timeout", format_args!("closing {}, silent for {limit:?}", peer.name()));
+                self.shared.lose(cause::IDLE_TIMEOUT, format_args!("closing {}, silent for {limit:?}", peer.name()));
                 peer.end(&self.shared);
             }
         }

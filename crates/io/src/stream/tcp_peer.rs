@@ -6,7 +6,7 @@ use std::time::Instant;
 use mio::net::TcpStream;
 use rustls::ServerConnection;
 
-use super::{Connection, Delivery, Framed, Intake, Shared};
+use super::{Connection, Delivery, Framed, Intake, Shared, cause};
 
 /// Octets read from one connection before the others get their turn.
 const TURN: usize = 128 << 10;
@@ -74,12 +74,12 @@ impl Peer {
         match (framed.broken, result) {
             (Some(cause), _) => {
                 self.incomplete.clear();
-                shared.lose("bad_framing", format_args!("closing {peer}, which sent no IPFIX message: {cause}"));
+                shared.lose(cause::BAD_FRAMING, format_args!("closing {peer}, which sent no IPFIX message: {cause}"));
             }
             (_, Ok(true)) => return Next::ReadOn,
             (_, Err(error)) if error.kind() == ErrorKind::WouldBlock => return Next::Sleep,
             (_, Err(error)) if error.kind() == ErrorKind::InvalidData => {
-                shared.lose("tls_refused", format_args!("refused {peer}: {error}"));
+                shared.lose(cause::TLS_REFUSED, format_args!("refused {peer}: {error}"));
             }
             _ => {}
         }
@@ -113,7 +113,7 @@ impl Peer {
     /// Reads no more. What is whole is still delivered.
     pub(super) fn end(&mut self, shared: &Shared) {
         if !std::mem::take(&mut self.incomplete).is_empty() {
-            shared.lose("cut_off_message", format_args!("{} ended within a message", self.name()));
+            shared.lose(cause::CUT_OFF_MESSAGE, format_args!("{} ended within a message", self.name()));
         }
         if !std::mem::replace(&mut self.ended, true) {
             if let Some(tls) = &mut self.tls {

@@ -1,0 +1,15 @@
+//! The names under which stream inputs count what goes wrong.
+
+pub(super) const NOT_ALLOWED: &str = "not_allowed";
+pub(super) const CONNECTION_LIMIT: &str = "connection_limit";
+pub(super) const TLS_REFUSED: &str = "tls_refused";
+pub(super) const BAD_FRAMING: &str = "bad_framing";
+pub(super) const CUT_OFF_MESSAGE: &str = "cut_off_message";
+pub(super) const IDLE_TIMEOUT: &str = "idle_timeout";
+pub(super) const ACCEPT_FAILED: &str = "accept_failed";
+pub(super) const SHUTDOWN: &str = "shutdown";
+pub(super) const COMMITS_HELD: &str = "commits_held";
+
+pub(super) const OF_TCP: &[&str] =
+    &[NOT_ALLOWED, CONNECTION_LIMIT, TLS_REFUSED, BAD_FRAMING, CUT_OFF_MESSAGE, IDLE_TIMEOUT, ACCEPT_FAILED, SHUTDOWN];
+pub(super) const OF_KAFKA: &[&str] = &[BAD_FRAMING, COMMITS_HELD];
