@@ -167,7 +167,7 @@ def test_rows_wait_while_our_certificate_is_refused(mediator, pki):
 
 def test_two_tiers_over_tls_give_the_answer_of_one(tmp_path, mediator, pki):
     rules, halves = [HELD, UNMERGEABLE], [flows(3000, seed) for seed in (1, 2)]
-    core = mediator(core_on(port := free_port(), pki, rules))
+    core = mediator(core_on(port := free_port(), pki, [rule | {"lateness": "2h"} for rule in rules]))
     for half in halves:
         tls = {"ca": pki / "ca.pem"} | identity(pki, "client")
         edge = mediator(to_port(port, scheme="tls", tls=tls, partial=True) | {"rules": rules})
