@@ -97,6 +97,12 @@ groups:
         annotations:
           summary: "Output {{ $labels.output }} drops rows: {{ $labels.cause }}"
 
+      - alert: FlowfoldKafkaCommitsHeld
+        expr: flowfold_input_lost_datagrams_total{cause="commits_held"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.input }} commits no offsets since an output dropped rows; a restart reads them again"
+
       - alert: FlowfoldReloadFailed
         expr: flowfold_last_reload_successful == 0
         for: 5m

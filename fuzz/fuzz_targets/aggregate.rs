@@ -121,9 +121,8 @@ fn export(windows: Vec<Window>, counters: &Counters, saved: &mut Vec<Vec<u8>>) -
     windows.into_iter().for_each(|window| intervals.entry(window.id()).or_default().push(window));
     for (id, windows) in intervals {
         let aggregation = PROGRAM.aggregation(id.rule).unwrap();
-        let closed = Closed::new(aggregation, windows, &POOL, counters);
-        closed.save(&mut |block| saved.push(block.to_vec()));
-        let finished = closed.compose(None).0.finish();
+        windows.iter().for_each(|window| window.save(&PROGRAM, &mut |block| saved.push(block.to_vec())));
+        let finished = Closed::new(aggregation, windows, &POOL, counters).compose(None).0.finish();
         let total: &mut u128 = totals.entry(aggregation.rule.name.as_str()).or_default();
         let summary = finished.write(0..finished.parts(), &mut |records| *total += octets(&records));
         black_box(finished.largest(summary));

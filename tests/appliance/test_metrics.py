@@ -60,6 +60,7 @@ def test_the_manual_names_every_metric_and_counter(busy):
     manual, stats = (ROOT / "docs/monitoring.md").read_text(), busy.stats()
     assert names(manual) == set(re.findall(r"^# TYPE (\w+)", busy.get("/metrics")[1], re.MULTILINE))
     counters = [*stats["lost"], *stats["lost_sets"], *stats["events"], *stats["outputs"][1]["dropped"]]
+    manual += (ROOT / "docs/inputs-outputs.md").read_text()
     assert [name for name in counters if f"`{name}`" not in manual] == []
 
 
