@@ -85,7 +85,9 @@ impl Directory {
             return Some(session.clone());
         }
         let sender = key.origin.sender();
-        if tables.exporters.get(&sender).is_some_and(|member| member.sessions >= self.limits.sessions_per_exporter) {
+        // A file or a Kafka partition may hold the domains of any number of exporters.
+        let held = key.origin.address().and(tables.exporters.get(&sender)).map_or(0, |member| member.sessions);
+        if held >= self.limits.sessions_per_exporter {
             return None;
         }
         while tables.sessions.len() >= self.limits.sessions {
@@ -159,6 +161,16 @@ impl Directory {
                     self.remove(&mut lock(&self.tables), &session.key, now, counters);
                 }
             }
+        }
+    }
+
+    /// The clock has stepped, which has aged nothing: all that can expire starts anew from `now`.
+    pub fn renew(&self, now: u64) {
+        for session in self.sessions() {
+            let state = &mut *lock(&session.state);
+            state.refreshed.values_mut().for_each(|(time, _)| *time = now);
+            state.waiting.iter_mut().for_each(|set| set.arrival = now);
+            session.activity.last_seen.store(now, Relaxed);
         }
     }
 

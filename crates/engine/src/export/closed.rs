@@ -59,34 +59,32 @@ impl<'a> Closed<'a> {
         for_each_part(self.aggregation, table, &self.tables[table], visit)
     }
 
-    /// An empty window that takes all of these rows. Rows come in hash order, which a growing table bears badly.
-    pub(super) fn roomy_window(&self) -> Window {
-        let rows = |table: usize| match self.tables[table].len() {
-            1 => self.tables[table][0].rows(),
-            _ => {
-                let mut words = 0;
-                self.for_each_part(table, |rows| words += rows.len());
-                words / self.aggregation.sizes[table].width()
-            }
-        };
-        Window::new(self.aggregation, self.start, self.pool, rows)
+    /// The rows of one table, once they are combined. They come in hash order, which a growing table bears badly:
+    /// one that is to take them must have room for all from the start.
+    pub(super) fn rows(&self, table: usize) -> usize {
+        if let [only] = &self.tables[table][..] {
+            return only.rows();
+        }
+        let mut words = 0;
+        self.for_each_part(table, |rows| words += rows.len());
+        words / self.aggregation.sizes[table].width()
     }
 
-    /// Copies every row into one of `targets`, which `route` picks and may change the row's key for.
-    pub(super) fn rekey(&self, targets: &mut [Window], mut route: impl FnMut(&mut [u64]) -> usize) {
-        let (aggregation, mut saturated) = (self.aggregation, 0);
-        for (table, size) in aggregation.sizes.iter().enumerate() {
-            saturated += self.for_each_part(table, |rows| {
-                let mut routed = vec![Vec::new(); targets.len()];
-                for row in rows.chunks_exact_mut(size.width()) {
-                    routed[route(&mut row[..aggregation.sizes[0].key])].extend_from_slice(row);
-                }
-                for (target, rows) in targets.iter_mut().zip(routed) {
-                    let combine =
-                        |state: &mut [u64], other: &[u64]| aggregation.combine(table, state, other, &mut saturated);
-                    target.tables[table].update_all(&rows, size.width(), combine);
-                }
-            });
+    /// Combines each of `rows` into this table of the window that `target` picks for it.
+    pub(super) fn add_rows(
+        &self,
+        table: usize,
+        rows: &[u64],
+        windows: &mut [Window],
+        target: impl Fn(&[u64]) -> usize,
+    ) {
+        let (width, mut saturated) = (self.aggregation.sizes[table].width(), 0);
+        let mut routed = vec![Vec::new(); windows.len()];
+        rows.chunks_exact(width).for_each(|row| routed[target(row)].extend_from_slice(row));
+        for (window, rows) in windows.iter_mut().zip(routed) {
+            let combine =
+                |state: &mut [u64], other: &[u64]| self.aggregation.combine(table, state, other, &mut saturated);
+            window.tables[table].update_all(&rows, width, combine);
         }
         self.counters.add(Count::Saturated, saturated);
     }
@@ -97,9 +95,11 @@ impl<'a> Closed<'a> {
             let id = crate::WindowId { rule: self.aggregation.id, start: self.start };
             return Window { id, tables: self.tables.into_iter().flatten().collect() };
         }
-        let mut targets = [self.roomy_window()];
-        self.rekey(&mut targets, |_| 0);
-        let [window] = targets;
+        let mut window = Window::new(self.aggregation, self.start, self.pool, |table| self.rows(table));
+        for table in 0..self.tables.len() {
+            let add = |rows: &mut [u64]| self.add_rows(table, rows, std::slice::from_mut(&mut window), |_| 0);
+            self.counters.add(Count::Saturated, self.for_each_part(table, add));
+        }
         window
     }
 
@@ -166,9 +166,7 @@ impl<'a> Closed<'a> {
                 for row in rows.chunks_exact(width).filter(|row| !kept.contains(&row[..size.key])) {
                     pending.extend(std::iter::repeat_n(&1, size.key).chain(&row[size.key..]));
                 }
-                rest.tables[table].update_all(&pending, width, |state, other| {
-                    aggregation.combine(table, state, other, &mut saturated)
-                });
+                self.add_rows(table, &pending, std::slice::from_mut(&mut rest), |_| 0);
             });
         }
         self.counters.add(Count::Saturated, saturated);

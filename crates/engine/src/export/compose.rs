@@ -3,43 +3,74 @@
 use flowfold_config::Interval;
 
 use super::Closed;
-use crate::Window;
+use crate::{Count, Window};
 
 impl Closed<'_> {
     /// Joins each key's flows whose times chain. Given the time, it holds back the chains that may yet go on.
     /// Rules with other intervals pass unchanged.
-    pub fn compose(self, now: Option<u64>) -> (Self, Option<Window>) {
-        let Interval::Compose { gap } = self.aggregation.rule.interval else { return (self, None) };
-        let size = self.aggregation.sizes[0];
+    pub fn compose(mut self, now: Option<u64>) -> (Self, Option<Window>) {
+        let aggregation = self.aggregation;
+        let Interval::Compose { gap } = aggregation.rule.interval else { return (self, None) };
+        let size = aggregation.sizes[0];
         let (start, end) = (size.key - 2, size.key - 1);
+        let chains = self.take_chains(gap);
+        let chain = |at: usize| &chains[at * size.width()..][..size.width()];
+        let count = chains.len() / size.width();
 
-        let mut keys = Vec::new();
-        self.for_each_part(0, |rows| keys.extend(rows.chunks_exact(size.width()).flat_map(|row| &row[..size.key])));
-        let mut flows: Vec<&[u64]> = keys.chunks_exact(size.key).collect();
-        flows.sort_unstable();
-        // Each as the key of its first flow, and its end.
-        let mut chains: Vec<(&[u64], u64)> = Vec::new();
-        for flow in flows {
-            match chains.last_mut() {
-                Some((first, until)) if first[..start] == flow[..start] && flow[start] <= until.saturating_add(gap) => {
-                    *until = flow[end].max(*until);
-                }
-                _ => chains.push((flow, flow[end])),
-            }
+        let patience = gap.saturating_add(aggregation.rule.lateness);
+        let target = |key: &[u64]| usize::from(now.is_some_and(|now| now.abs_diff(key[end]) < patience));
+        let held = (0..count).filter(|&at| target(chain(at)) == 1).count();
+        let window = |rows: usize| {
+            let room = |table| if table == 0 { rows } else { self.rows(table) };
+            Window::new(aggregation, self.start, self.pool, room)
+        };
+        let mut targets = vec![window(count - held)];
+        targets.extend((held > 0).then(|| window(held)));
+        for rows in chains.chunks(4096 * size.width()) {
+            self.add_rows(0, rows, &mut targets, target);
         }
 
-        let patience = gap.saturating_add(self.aggregation.rule.lateness);
-        let goes_on = |until: u64| now.is_some_and(|now| now.abs_diff(until) < patience);
-        let holds_some = chains.iter().any(|&(_, until)| goes_on(until));
-        let mut targets = vec![self.roomy_window()];
-        targets.extend(holds_some.then(|| self.roomy_window()));
-        self.rekey(&mut targets, |key| {
-            let after = chains.partition_point(|(first, _)| **first <= *key);
-            let Some(&(first, until)) = after.checked_sub(1).map(|chain| &chains[chain]) else { return 0 };
-            (key[start], key[end]) = (first[start], until);
-            usize::from(goes_on(until))
-        });
+        let numbers: Vec<_> = (0..if aggregation.sides.is_empty() { 0 } else { count }).collect();
+        for (table, side) in aggregation.sizes.iter().enumerate().skip(1) {
+            self.for_each_part(table, |rows| {
+                for row in rows.chunks_exact_mut(side.width()) {
+                    let after = numbers.partition_point(|&at| chain(at)[..end] <= row[..end]);
+                    // Only a damaged partial aggregate has side rows without their row.
+                    if let Some(own) = after.checked_sub(1).map(chain).filter(|own| own[..start] == row[..start]) {
+                        row[start..=end].copy_from_slice(&own[start..=end]);
+                    }
+                }
+                self.add_rows(table, rows, &mut targets, |row| target(row).min(usize::from(held > 0)));
+            });
+        }
         let finished = targets.remove(0);
         (self.with(finished), targets.pop())
+    }
+
+    /// Empties the tables of rows into a row for each chain, sorted by key and start.
+    fn take_chains(&mut self, gap: u64) -> Vec<u64> {
+        let size = self.aggregation.sizes[0];
+        let (start, end, width) = (size.key - 2, size.key - 1, size.width());
+        let mut flows = Vec::with_capacity(self.tables[0].iter().map(|table| table.rows() * width).sum());
+        let mut saturated = self.for_each_part(0, |rows| flows.extend_from_slice(rows));
+        self.tables[0].clear();
+
+        // The first word beside the row's place: most comparisons then need not leave this list.
+        let mut order: Vec<_> = (0..flows.len()).step_by(width).map(|at| (flows[at], at)).collect();
+        let key = |at: usize| &flows[at..at + size.key];
+        order.sort_unstable_by(|one, other| one.0.cmp(&other.0).then_with(|| key(one.1).cmp(key(other.1))));
+
+        let mut chains: Vec<u64> = Vec::with_capacity(flows.len());
+        for flow in order.into_iter().map(|(_, at)| &flows[at..at + width]) {
+            match chains.rchunks_exact_mut(width).next() {
+                Some(last) if last[..start] == flow[..start] && flow[start] <= last[end].saturating_add(gap) => {
+                    last[end] = flow[end].max(last[end]);
+                    self.aggregation.combine(0, &mut last[size.key..], &flow[size.key..], &mut saturated);
+                }
+                _ => chains.extend_from_slice(flow),
+            }
+        }
+        self.counters.add(Count::Saturated, saturated);
+        chains
     }
 }

@@ -238,7 +238,8 @@ impl DatagramInput {
             cpu: Some(source.cpu),
             datagrams: source.received.load(Relaxed),
             backlog: source.backlog.load(Relaxed),
-            capacity: source.capacity,
+            // A socket does not tell how full it is.
+            capacity: if source.is_ring { source.capacity } else { 0 },
             drops: source.drops.load(Relaxed),
         };
         status::Input {

@@ -35,6 +35,8 @@ pub(super) struct SourceBoard {
 
 pub(super) struct Source {
     port: Port,
+    /// In a row.
+    full_batches: usize,
     pub(super) board: Arc<SourceBoard>,
 }
 
@@ -51,7 +53,11 @@ impl Source {
             Port::Ring { queue, .. } => (true, queue.capacity().into()),
             Port::Socket(socket) => (false, socket.buffer() as u64),
         };
-        Self { port, board: Arc::new(SourceBoard { id, cpu, is_ring, capacity, ..SourceBoard::default() }) }
+        Self {
+            port,
+            full_batches: 0,
+            board: Arc::new(SourceBoard { id, cpu, is_ring, capacity, ..SourceBoard::default() }),
+        }
     }
 
     pub(super) fn descriptor(&self) -> RawFd {
@@ -70,9 +76,9 @@ impl Source {
         Duration::from_micros(if self.board.is_ring { self.board.capacity } else { self.board.capacity / 1500 })
     }
 
-    /// Whether more than an eighth of a ring waits.
+    /// Whether more than an eighth of a ring waits. A socket does not tell: it is behind once it has not run dry for a while.
     pub(super) fn is_behind(&mut self) -> bool {
-        let Port::Ring { queue, .. } = &mut self.port else { return false };
+        let Port::Ring { queue, .. } = &mut self.port else { return self.full_batches >= 4 };
         let backlog = queue.backlog().into();
         self.board.backlog.store(backlog, Relaxed);
         backlog > self.board.capacity / 8
@@ -126,6 +132,7 @@ impl Source {
                 }
             },
         }
+        self.full_batches = if received >= most { self.full_batches + 1 } else { 0 };
         if received > 0 {
             board.received.fetch_add(received as u64, Relaxed);
         }

@@ -43,7 +43,7 @@ impl Supervisor<'_> {
     pub(super) fn run(mut self, signals: &Receiver<i32>) -> anyhow::Result<()> {
         notify(&[NotifyState::Ready]);
         let (mut losses, mut reported) = (Losses::new(&self.program), None::<Instant>);
-        let mut heartbeats = Vec::new();
+        let (mut heartbeats, mut last_expiry) = (Vec::new(), (wall_clock(), Instant::now()));
         let outcome = loop {
             match signals.recv_timeout(TICK) {
                 Ok(SIGHUP) => self.reload(),
@@ -53,7 +53,7 @@ impl Supervisor<'_> {
             if let Err(error) = self.inputs.tend() {
                 break Err(error);
             }
-            self.board.directory.expire(wall_clock(), &self.board.counters);
+            self.expire(&mut last_expiry);
             if reported.is_none_or(|at| at.elapsed() >= LOSS_REPORTS) {
                 self.report_losses(&mut losses);
                 reported = Some(Instant::now());
@@ -74,6 +74,18 @@ impl Supervisor<'_> {
         self.report_losses(&mut losses);
         _ = self.requests.send(Request::Stop);
         outcome
+    }
+
+    /// `last` is the time of the previous call, by both clocks.
+    fn expire(&self, last: &mut (u64, Instant)) {
+        const STEP: u64 = 10_000;
+        let expected = last.0 + last.1.elapsed().as_millis() as u64;
+        *last = (wall_clock(), Instant::now());
+        if last.0.abs_diff(expected) > STEP {
+            tracing::warn!("the wall clock has stepped by {} s", (last.0 as i64 - expected as i64) / 1000);
+            self.board.directory.renew(last.0);
+        }
+        self.board.directory.expire(last.0, &self.board.counters);
     }
 
     fn report_losses(&self, losses: &mut Losses) {

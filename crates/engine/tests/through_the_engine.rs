@@ -1,0 +1,195 @@
+//! Messages in and rows out, through the engine's public face alone.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use flowfold_config::Config;
+use flowfold_engine::*;
+use flowfold_wire::{ElementId, FieldSpec, MessageWriter, Records, Template, VARIABLE, Value, ie, put_template};
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+const NOW: u64 = 1_700_000_040_000;
+const RULES: &str = "
+limits: { intervals_per_flow: 20 }
+rules:
+  - name: everything
+    interval: 1m
+    distribution: proportional
+    keys: [{ field: sourceIPAddress, default: 0.0.0.0 }, { field: interfaceName, default: none }]
+    values:
+      - octetDeltaCount
+      - tcpControlBits
+      - packetTotalCount
+      - distinctCountOfDestinationIPAddress
+      - fractionalFlowCount
+      - { distinct: destinationIPAddress, approximate: true, as: roughly }
+      - { entropy: destinationIPAddress, as: disorder }
+      - { min: octetDeltaCount, as: least }
+      - { max: octetDeltaCount, as: most }
+      - { mean: octetDeltaCount, as: average }
+      - { stddev: octetDeltaCount, as: spread }
+      - { first: octetDeltaCount, as: earliest }
+      - { last: octetDeltaCount, as: latest }
+  - { name: chains, interval: { compose: 1s }, keys: [], values: [octetDeltaCount, distinctCountOfDestinationIPAddress] }
+";
+
+struct Nowhere;
+
+impl Outlet for Nowhere {
+    fn evicted(&mut self, _: Vec<Window>) {
+        panic!("the budget is ample");
+    }
+
+    fn passed(&mut self, _: Records) {}
+}
+
+struct Engine {
+    program: Arc<Program>,
+    pool: Arc<Pool>,
+    counters: Arc<Counters>,
+    decoder: Decoder,
+    shard: Shard,
+}
+
+type Row = BTreeMap<String, String>;
+
+impl Engine {
+    fn new() -> Self {
+        let settings = Config::parse(RULES, Path::new(".")).unwrap().engine;
+        let (program, directory) = (Program::new(&settings, None), Directory::new(settings.limits));
+        let (pool, counters) = (Pool::new(Default::default(), &Budget::new(1 << 32, 1)), Arc::default());
+        let decoder = Decoder::new(&directory, &settings.exporters, &counters, true);
+        let shard = Shard::new(&program, &directory, &pool, &counters, Box::new(Nowhere));
+        Self { program, pool, counters, decoder, shard }
+    }
+
+    fn accept(&mut self, message: &[u8]) {
+        self.decoder.accept(Origin::Stream { id: 0, peer: None }, message, None, &mut self.shard);
+    }
+
+    fn close(&mut self) -> Vec<Window> {
+        self.decoder.tidy(true, &mut self.shard);
+        self.shard.take(true, |_| true)
+    }
+
+    fn rows(&self, windows: impl IntoIterator<Item = Window>) -> Vec<Row> {
+        let mut rows = Vec::new();
+        for window in windows {
+            let aggregation = self.program.aggregation(window.id().rule).unwrap();
+            let finished = Closed::new(aggregation, vec![window], &self.pool, &self.counters).compose(None).0.finish();
+            finished.write(0..finished.parts(), &mut |records| {
+                records.for_each(|_, values| {
+                    let fields = records.layout.fields.iter().zip(values);
+                    let text = fields.map(|(field, bytes)| match Value::read(field.data_type, bytes) {
+                        Value::Unsigned(number) => (field.name.clone(), number.to_string()),
+                        other => (field.name.clone(), format!("{other:?}")),
+                    });
+                    rows.push(text.chain([("rule".to_owned(), aggregation.rule.name.clone())]).collect());
+                });
+            });
+        }
+        rows
+    }
+}
+
+fn message(fields: &[(ElementId, u16)], records: &[u8]) -> Vec<u8> {
+    let fields = fields.iter().map(|&(element, length)| FieldSpec { element, length }).collect();
+    let (mut writer, mut template) = (MessageWriter::new(65535), Vec::new());
+    let set = put_template(&mut template, 256, &Template { fields, scope: None });
+    assert!(writer.push(set, &template) && writer.push(256, records));
+    writer.finish((NOW / 1000) as u32, 0, 1, <[u8]>::to_vec)
+}
+
+/// Three flows of one source, of which the last covers two intervals.
+fn three_flows() -> Vec<u8> {
+    let fields = [
+        ie::flowStartMilliseconds,
+        ie::flowEndMilliseconds,
+        ie::octetDeltaCount,
+        ie::packetTotalCount,
+        ie::tcpControlBits,
+    ];
+    let addresses = [(ie::sourceIPv4Address, 4), (ie::destinationIPv4Address, 4), (ie::interfaceName, 4)];
+    let record = |(numbers, to): ([u64; 5], u8)| {
+        [numbers.map(u64::to_be_bytes).as_flattened(), &[10, 0, 0, 1, 10, 0, 0, to], b"eth0"].concat()
+    };
+    let flows = [
+        ([NOW, NOW + 5, 100, 1, 2], 2),
+        ([NOW + 9, NOW + 10, 300, 2, 16], 2),
+        ([NOW + 45_000, NOW + 105_000, 800, 4, 1], 3),
+    ];
+    message(&[&fields.map(|element| (element, 8))[..], &addresses].concat(), &flows.map(record).concat())
+}
+
+/// The sample is what `three_flows` came to in format 1, a block a line. It must never be made again.
+#[test]
+fn partial_aggregates_of_format_1_combine_with_those_of_today() {
+    let mut engine = Engine::new();
+    let mut restored = Restored::default();
+    for line in include_str!("partial-v1.hex").lines() {
+        let octet = |at| u8::from_str_radix(&line[at..at + 2], 16).unwrap();
+        let block: Vec<_> = (0..line.len()).step_by(2).map(octet).collect();
+        restored.absorb(&block, &engine.program, &engine.pool, NOW).unwrap();
+    }
+    engine.accept(&three_flows());
+    for window in engine.close() {
+        window.save(&engine.program, &mut |block| {
+            restored.absorb(block, &engine.program, &engine.pool, NOW).unwrap();
+        });
+    }
+
+    let rows = engine.rows(restored.into_windows().map(|(window, _)| window));
+    let column = |name: &str| rows.iter().filter_map(|row| row.get(name).cloned()).collect::<Vec<_>>();
+    // Sums double. What is seen twice is still one value, one original flow and one key.
+    assert_eq!(column("octetDeltaCount"), ["1200", "1200", "800", "1600"]);
+    assert_eq!(column("distinctCountOfDestinationIPAddress"), ["2", "1", "1", "1"]);
+    assert_eq!(column("roughly"), ["2", "1"]);
+    assert_eq!(column("packetTotalCount"), ["7", "4"]);
+    assert_eq!(column("tcpControlBits"), ["19", "1"]);
+    assert_eq!(column("fractionalFlowCount"), ["Float(4.5)", "Float(1.5)"]);
+    assert_eq!(
+        ["least", "most", "earliest", "latest"].map(|name| column(name)[0].clone()),
+        ["100", "800", "100", "800"]
+    );
+    assert_eq!(column("average")[0], "Float(400.0)");
+    assert!(column("spread")[0].starts_with("Float(294.392"));
+    assert!(column("disorder")[0].starts_with("Float(0.918295"));
+}
+
+fn any_message() -> impl Strategy<Value = Vec<u8>> {
+    let ids = vec![
+        1u16, 2, 6, 8, 12, 21, 22, 23, 27, 28, 34, 48, 60, 82, 85, 86, 150, 152, 153, 155, 159, 160, 161, 231, 232,
+        311, 315, 323,
+    ];
+    let element = (proptest::sample::select(ids), 0..8).prop_map(|(id, reverse)| match reverse {
+        0 => ElementId::iana(id).reverse(),
+        _ => ElementId::iana(id),
+    });
+    let length = proptest::sample::select(vec![0, 1, 2, 3, 4, 4, 4, 8, 8, 16, 60, VARIABLE]);
+    let octet = prop_oneof![Just(0u8), 0..4u8, any::<u8>()];
+    let damage = prop_oneof![3 => Just(None), 1 => any::<Option<(prop::sample::Index, u8)>>()];
+    (vec((element, length), 1..10), vec(octet, 0..300), damage).prop_map(|(fields, records, damage)| {
+        let mut bytes = message(&fields, &records);
+        damage.inspect(|(place, octet)| *place.get_mut(&mut bytes) = *octet);
+        bytes
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: prop::test_runner::RngSeed::Fixed(7015), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn every_message_ends_in_one_counter_and_every_rule_has_the_same_octets(messages in vec(any_message(), 1..6)) {
+        let mut engine = Engine::new();
+        messages.iter().for_each(|message| engine.accept(message));
+        let windows = engine.close();
+        let rows = engine.rows(windows);
+
+        let ends = Count::ALL.iter().filter(|&&count| count == Count::Messages || count.group() == Group::LostDatagram);
+        prop_assert_eq!(ends.map(|&count| engine.counters.get(count)).sum::<u64>(), messages.len() as u64);
+        let octets = |rule| rows.iter().filter(|row| row["rule"] == rule).map(|row| row["octetDeltaCount"].parse::<u128>().unwrap()).sum::<u128>();
+        prop_assert!(engine.counters.get(Count::Saturated) > 0 || octets("everything") == octets("chains"));
+    }
+}
