@@ -1,6 +1,7 @@
 //! The unit in which tables take memory: one huge page, on one node, already faulted in.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
 
@@ -92,6 +93,16 @@ impl Block {
             0 => Ok(()),
             _ => Err(io::Error::last_os_error()),
         }
+    }
+}
+
+/// Asks for transparent huge pages under memory that is about to be filled, and then read at random.
+pub fn prefer_huge_pages<T>(memory: &mut [MaybeUninit<T>]) {
+    let (start, length) = (memory.as_mut_ptr().cast::<u8>(), size_of_val(memory));
+    let before = start.align_offset(Block::BYTES);
+    if before < length {
+        // SAFETY: the range lies within `memory`, and the advice does not change its contents.
+        unsafe { libc::madvise(start.add(before).cast(), (length - before) / Block::BYTES * Block::BYTES, libc::MADV_HUGEPAGE) };
     }
 }
 

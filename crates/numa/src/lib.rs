@@ -9,7 +9,7 @@ mod memory;
 mod thread;
 mod topology;
 
-pub use block::{Block, Placement};
+pub use block::{Block, Placement, prefer_huge_pages};
 pub use instructions::{prefetch, vectorised};
 pub use memory::{resident_memory, total_memory};
 pub use thread::{allowed_cpus, monotonic_nanos, pin_to_cpu, with_memory_on};

@@ -112,9 +112,11 @@ impl<'a> Closed<'a> {
         for (side, &(slot, kind)) in aggregation.sides.iter().enumerate() {
             let (slot, side_size) = (&aggregation.slots[slot], aggregation.sizes[1 + side]);
             self.for_each_part(1 + side, |rows| {
-                pending.clear();
-                for row in rows.chunks_exact(side_size.width()) {
-                    pending.extend(row[..size.key].iter().copied().chain(kind.summary(&row[side_size.key..])));
+                pending.resize(rows.len() / side_size.width() * (size.key + 3), 0);
+                for (row, out) in rows.chunks_exact(side_size.width()).zip(pending.chunks_exact_mut(size.key + 3)) {
+                    let (key, summary) = out.split_at_mut(size.key);
+                    key.iter_mut().zip(row).for_each(|(out, &word)| *out = word);
+                    summary.copy_from_slice(&kind.summary(&row[side_size.key..]));
                 }
                 let add = |state: &mut [u64], summary: &[u64]| {
                     slot.combine_own(&mut state[slot.at..], summary, &mut saturated)

@@ -6,7 +6,7 @@ use super::aggregation::Aggregation;
 use super::side::{self, SideKind};
 use super::slot::{Op, Share, add_saturating};
 use crate::flow::{BATCH, Batch, Column, END, Lane, START, Selection};
-use crate::table::{RowSize, TABLE_MIXER, Table};
+use crate::table::{Found, Lanes, TABLE_MIXER, Table};
 
 /// The rows' keys, a lane for each word, and their hashes.
 pub(crate) struct Keys {
@@ -81,67 +81,59 @@ impl Group<'_> {
         for (index, table) in sides.iter_mut().enumerate() {
             self.fold_side(index, table);
         }
-        let size = self.aggregation.sizes[0];
-        if !self.aggregation.slots.iter().all(|slot| slot.op == Op::Sum) {
-            return self.fold_any(table);
-        }
-        // Rows of sums alone, with every width a constant, make the tightest loop.
-        macro_rules! dispatch {
-            ($($sums:literal)*) => {
-                match (size.key, size.state) {
-                    $((1, $sums) => self.fold_sums::<1, $sums>(table),
-                    (2, $sums) => self.fold_sums::<2, $sums>(table),
-                    (_, $sums) => self.fold_sums::<0, $sums>(table),)*
-                    _ => self.fold_any(table),
-                }
-            };
-        }
-        dispatch!(1 2 3 4)
+        let mut saturated = 0;
+        let keys = Lanes { hashes: &self.keys.hashes, word: &|word| &self.keys.words[word] };
+        table.upsert_all(self.rows.rows(), keys, &mut |found| saturated += self.fold_slots(found));
+        saturated
     }
 
-    /// `KEY` is the key's words, or 0 for any number.
-    #[inline(never)]
-    fn fold_sums<const KEY: usize, const SUMS: usize>(&self, table: &mut Table) -> usize {
-        let size = RowSize { key: if KEY == 0 { self.keys.words.len() } else { KEY }, state: SUMS };
-        let amounts: [&Lane; SUMS] = std::array::from_fn(|slot| &self.input(slot).lanes[0]);
-        let words = &self.keys.words[..size.key];
-        let mut saturated = 0;
-        let add = |row: usize, state: &mut [u64]| {
-            (0..SUMS).for_each(|sum| add_saturating(&mut state[sum], amounts[sum][row], &mut saturated));
-        };
-        let key = |word: usize, row: usize| words[word][row];
-        vectorised(
-            #[inline(always)]
-            || table.upsert_all(size, self.rows.rows(), &self.keys.hashes, key, add),
-        );
+    /// A pass over the rows for each slot, so that what to do is decided once and not for each row.
+    fn fold_slots(&self, found: &mut Found<'_>) -> usize {
+        let slots = &self.aggregation.slots;
+        let (mut index, mut saturated) = (0, 0);
+        while index < slots.len() {
+            // Neighbouring sums share a pass.
+            let sums = slots[index..].iter().take(3).take_while(|slot| slot.op == Op::Sum).count();
+            saturated += match sums {
+                0 => self.fold_slot(found, index),
+                1 => self.fold_sums::<1>(found, index),
+                2 => self.fold_sums::<2>(found, index),
+                _ => self.fold_sums::<3>(found, index),
+            };
+            index += sums.max(1);
+        }
         saturated
     }
 
     #[inline(never)]
-    fn fold_any(&self, table: &mut Table) -> usize {
-        let (size, words) = (self.aggregation.sizes[0], &self.keys.words);
+    fn fold_sums<const SUMS: usize>(&self, found: &mut Found<'_>, first: usize) -> usize {
+        let amounts: [&Lane; SUMS] = std::array::from_fn(|sum| &self.input(first + sum).lanes[0]);
+        let (at, mut saturated) = (self.aggregation.slots[first].at, 0);
+        found.for_each(|row, state| {
+            let sums = state[at..at + SUMS].iter_mut().zip(amounts);
+            sums.for_each(|(sum, amounts)| add_saturating(sum, amounts[row], &mut saturated));
+        });
+        saturated
+    }
+
+    #[inline(never)]
+    fn fold_slot(&self, found: &mut Found<'_>, index: usize) -> usize {
+        let (slot, column) = (self.aggregation.slots[index], self.input(index));
         let (starts, ends) = (self.batch.lane(START), self.batch.lane(END));
         let mut saturated = 0;
-        table.upsert_all(
-            size,
-            self.rows.rows(),
-            &self.keys.hashes,
-            |word, row| words[word][row],
-            |row, state| {
-                for (index, slot) in self.aggregation.slots.iter().enumerate() {
-                    let column = self.input(index);
-                    if !column.absent[row] && (slot.share != Share::Whole || self.is_assigned(row)) {
-                        slot.fold(state, column, row, [starts[row], ends[row]], &mut saturated);
-                    }
+        if !matches!(slot.op, Op::Side(_)) {
+            found.for_each(|row, state| {
+                if !column.absent[row] && (slot.share != Share::Whole || self.is_assigned(row)) {
+                    slot.fold(state, column, row, [starts[row], ends[row]], &mut saturated);
                 }
-            },
-        );
+            });
+        }
         saturated
     }
 
     fn fold_side(&self, index: usize, table: &mut Table) {
         let (slot, kind) = self.aggregation.sides[index];
-        let (size, column, len) = (self.aggregation.sizes[1 + index], self.input(slot), self.batch.len);
+        let (column, len) = (self.input(slot), self.batch.len);
         let rows = self.rows.filter(|row| !column.absent[row] & self.is_assigned(row));
         let (mut groups, mut registers, mut hashes) = ([0; BATCH], [0; BATCH], [1; BATCH]);
         let more = match (kind, self.identity) {
@@ -160,12 +152,13 @@ impl Group<'_> {
             #[inline(always)]
             || hash_lanes(own.iter().chain(more), len, &mut hashes),
         );
-        let key = |word: usize, row: usize| own.get(word).unwrap_or_else(|| &more[word - own.len()])[row];
-        table.upsert_all(size, rows.rows(), &hashes, key, |row, state| match kind {
+        let keys = Lanes { hashes: &hashes, word: &|word| own.get(word).unwrap_or_else(|| &more[word - own.len()]) };
+        let (ends, values) = (self.batch.lane(END), &column.lanes[0]);
+        table.upsert_all(rows.rows(), keys, &mut |found| match kind {
             SideKind::Distinct => {}
-            SideKind::Entropy => kind.combine(state, &[1]),
-            SideKind::Sketch => side::raise_register(state, registers[row]),
-            SideKind::Totals => kind.combine(state, &[self.batch.lane(END)[row], column.lanes[0][row]]),
+            SideKind::Entropy => found.for_each(|_, state| kind.combine(state, &[1])),
+            SideKind::Sketch => found.for_each(|row, state| side::raise_register(state, registers[row])),
+            SideKind::Totals => found.for_each(|row, state| kind.combine(state, &[ends[row], values[row]])),
         });
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use flowfold_config::{Key, KeyOutput, Literal, Map, Source, Step};
 
 use super::cryptopan::CryptoPan;
-use crate::flow::{Batch, Column, Columns, Content, Fit, Kind, Selection};
+use crate::flow::{BATCH, Batch, Column, Columns, Content, Fit, Kind, Selection};
 
 enum Change {
     Mask {
@@ -122,12 +122,15 @@ impl Change {
             }),
             Self::Map(map) => {
                 // Look-ups first and alone: they miss the cache, and in a tight loop the misses overlap.
-                let mut found = [None; crate::flow::BATCH];
+                let mut found = [None; BATCH];
                 present().for_each(|row| found[row] = look_up(map, input, row));
                 for row in present() {
-                    let value: Option<&Literal> = found[row].and_then(|index| map.values().get(index as usize));
-                    output
-                        .set_with(row, |kind, words| value.map_or(Fit::Empty, |value| kind.put_literal(value, words)));
+                    match (found[row].and_then(|index| map.values().get(index as usize)), output.kind) {
+                        (Some(&Literal::Unsigned(number)), Kind::Unsigned { bits }) if number.leading_zeros() + bits >= 64 => {
+                            output.lanes[0][row] = number;
+                        }
+                        (value, _) => _ = output.set_with(row, |kind, words| value.map_or(Fit::Empty, |value| kind.put_literal(value, words))),
+                    }
                 }
             }
             &Self::Fill { column, keeps_zero } => {

@@ -71,8 +71,16 @@ impl SideKind {
             Self::Totals => (state[1], 0),
             Self::Entropy => (state[0], (state[0] as f64 * (state[0] as f64).log2() * FIXED_ONE) as u128),
             Self::Sketch => {
-                let ranks = state.iter().flat_map(|word| word.to_le_bytes()).filter(|&rank| rank > 0);
-                ranks.fold((0, 0), |(set, sum), rank| (set + 1, sum + (1 << HIGHEST_RANK.saturating_sub(rank.into()))))
+                let (mut set, mut sum) = (0, 0u64);
+                for mut word in state.iter().copied() {
+                    while word != 0 {
+                        let shift = word.trailing_zeros() & !7;
+                        sum += 1 << HIGHEST_RANK.saturating_sub((word >> shift) as u8 as u32);
+                        set += 1;
+                        word &= !(0xff << shift);
+                    }
+                }
+                (set, sum.into())
             }
         };
         let [low, high] = split(sum);

@@ -91,6 +91,23 @@ mod tests {
     use crate::{Budget, Pool};
 
     #[test]
+    fn unequal_keys_with_equal_hashes_stay_apart() {
+        let (size, pool) = (RowSize { key: 2, state: 1 }, Pool::new(Default::default(), &Budget::new(1 << 30, 1)));
+        for hash in [0, 7] {
+            let row = |second: u64| [TABLE_MIXER.preimage(hash) ^ TABLE_MIXER.mix(second), second, 1];
+            let mut tables = [0; 2].map(|rows| Table::new(size, rows, &pool));
+            for (table, seconds) in [(0, [1, 2, 1, 3]), (0, [3, 2, 4, 4]), (1, [4, 1, 5, 1])] {
+                tables[table].update_all(seconds.map(row).as_flattened(), 3, |state, more| state[0] += more[0]);
+            }
+            let mut scratch = Scratch::default();
+            let rows = Merge::new(size, &tables).part(0, &mut scratch, |state, more| state[0] += more[0]);
+            let mut counts: Vec<_> = rows.chunks(3).map(|merged| (merged[1], merged[2], merged[0] == row(merged[1])[0])).collect();
+            counts.sort_unstable();
+            assert_eq!(counts, [(1, 4, true), (2, 2, true), (3, 2, true), (4, 3, true), (5, 1, true)]);
+        }
+    }
+
+    #[test]
     fn grown_tables_merge_to_the_sums_of_a_map_and_return_their_memory() {
         let budget = Budget::new(1 << 30, 1);
         let pool = Pool::new(Default::default(), &budget);

@@ -13,6 +13,7 @@ use flowfold_numa::Block;
 pub(crate) use hash::{STABLE, TABLE_MIXER};
 pub(crate) use merge::{Merge, Scratch};
 pub use pool::{Budget, Pool};
+pub(crate) use probe::{Found, Lanes};
 use segment::Segment;
 
 /// Evaluates `$body` with `$width` a constant for the narrow widths, so that copying a row takes no call or loop.
@@ -62,7 +63,7 @@ pub(crate) struct Table {
     depth: u32,
     segments: Vec<Segment>,
     /// A zero hash marks a free slot, so rows that really have it are kept here.
-    zero_hashed: Vec<u64>,
+    zero_hashed: Option<Segment>,
     rows: usize,
     bytes: usize,
     pool: Arc<Pool>,
@@ -80,7 +81,7 @@ impl Table {
             directory: (0..1 << depth).map(|segment| Entry { segment, depth }).collect(),
             depth,
             segments: (0..1 << depth).map(segment).collect(),
-            zero_hashed: Vec::new(),
+            zero_hashed: None,
             rows: 0,
             bytes: (words * 8) << depth,
             pool: pool.clone(),
@@ -109,27 +110,17 @@ impl Table {
     pub(crate) fn update_all(&mut self, rows: &[u64], width: usize, mut update: impl FnMut(&mut [u64], &[u64])) {
         let (size, mixer) = (self.size, *TABLE_MIXER);
         let numbers: [u8; 256] = std::array::from_fn(|row| row as u8);
-        let mut hashes = [1; 256];
+        let mut lanes = vec![[1; 256]; size.key];
         for rows in rows.chunks(256 * width) {
-            hashes.iter_mut().zip(rows.chunks(width)).for_each(|(hash, row)| *hash = mixer.words(&row[..size.key]));
-            let key = |word: usize, row: usize| rows[row * width + word];
-            let numbers = &numbers[..rows.len() / width];
-            self.upsert_all(size, numbers, &hashes, key, |row, state| {
-                update(state, &rows[row * width..][size.key..width])
+            for (at, row) in rows.chunks_exact(width).enumerate() {
+                lanes.iter_mut().zip(row).for_each(|(lane, &word)| lane[at] = word);
+                lanes[0][at] = mixer.words(&row[..size.key]);
+            }
+            let keys = Lanes { hashes: &lanes[0], word: &|word| &lanes[word] };
+            self.upsert_all(&numbers[..rows.len() / width], keys, &mut |found| {
+                found.for_each(|row, state| update(state, &rows[row * width..][size.key..width]));
             });
         }
-    }
-
-    #[cold]
-    fn zero_hashed_state(&mut self, key: &dyn Fn(usize) -> u64) -> &mut [u64] {
-        let (size, width) = (self.size, self.size.width());
-        let found = self.zero_hashed.chunks(width).position(|row| (1..size.key).all(|word| row[word] == key(word)));
-        let at = found.map_or(self.zero_hashed.len(), |row| row * width);
-        if found.is_none() {
-            self.zero_hashed.extend((0..width).map(|word| if (1..size.key).contains(&word) { key(word) } else { 0 }));
-            self.rows += 1;
-        }
-        &mut self.zero_hashed[at + size.key..at + width]
     }
 
     #[cold]
@@ -174,7 +165,7 @@ impl Table {
     /// Appends the stored rows whose hashes lie from `first` to `last`.
     fn gather(&self, first: u64, last: u64, out: &mut Vec<u64>) {
         if first == 0 {
-            out.extend(&self.zero_hashed);
+            out.extend(self.zero_hashed.iter().flat_map(|rows| rows.words.iter()));
         }
         let (mut from, width) = (first.max(1), self.size.width());
         loop {

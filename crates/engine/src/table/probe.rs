@@ -1,12 +1,14 @@
 //! Finds or makes the rows for a batch of keys: the hottest loop of all.
 //!
 //! Whether a slot holds the key, another key or none cannot be predicted, so nothing here branches on it. Each round
-//! tries one slot for every key that has none yet, and lists those that must try the next.
+//! tries one slot for every key that has none yet, and lists those that must try the next. Rounds compare hashes
+//! alone; a key's other words are compared, or written, once its slot is known.
 
 use std::hint::select_unpredictable;
 
-use flowfold_numa::prefetch;
+use flowfold_numa::{prefetch, vectorised};
 
+use super::pool::Storage;
 use super::segment::{Segment, home};
 use super::{RowSize, Table};
 
@@ -15,185 +17,233 @@ const AHEAD: usize = 32;
 /// The words in a cache line.
 const LINE: usize = 8;
 
-/// For each of a batch's rows: its segment, and its first word there.
-pub(super) struct Places {
+/// A word for each row of a batch.
+type Lane = [u64; 256];
+
+/// The keys of a batch.
+#[derive(Clone, Copy)]
+pub(crate) struct Lanes<'a> {
+    /// These stand for word 0.
+    pub(crate) hashes: &'a Lane,
+    /// Asked from word 1 on.
+    pub(crate) word: &'a dyn Fn(usize) -> &'a Lane,
+}
+
+/// For each row of a batch: its segment, its first word there, and whether it is new.
+struct Places {
     segments: [u32; 256],
     words: [u32; 256],
+    is_new: [bool; 256],
 }
 
-/// A table's slots, by segment. A table of one segment spares the look-up.
-trait Slots {
-    fn words(&mut self, segment: u32) -> &mut [u64];
-    fn note_new_row(&mut self, segment: u32, is_new: bool);
-}
-
-struct One<'a> {
-    words: &'a mut [u64],
-    rows: usize,
-}
-
-impl Slots for One<'_> {
-    #[inline(always)]
-    fn words(&mut self, _: u32) -> &mut [u64] {
-        self.words
-    }
-
-    #[inline(always)]
-    fn note_new_row(&mut self, _: u32, is_new: bool) {
-        self.rows += usize::from(is_new);
-    }
-}
-
-struct Many<'a> {
+/// The rows that some keys have in a table.
+pub(crate) struct Found<'a> {
     segments: &'a mut [Segment],
-    rows: usize,
-    any_full: bool,
+    places: &'a Places,
+    rows: &'a [u8],
+    size: RowSize,
 }
 
-impl Slots for Many<'_> {
+impl Found<'_> {
+    /// Visits each of the batch's rows with its state. A new state is all zero.
     #[inline(always)]
-    fn words(&mut self, segment: u32) -> &mut [u64] {
-        &mut self.segments[segment as usize].words
+    pub(crate) fn for_each(&mut self, mut visit: impl FnMut(usize, &mut [u64])) {
+        let Self { places, size, .. } = *self;
+        let rows = self.rows.iter().map(|&row| usize::from(row));
+        let state = |row: usize| places.words[row] as usize + size.key..places.words[row] as usize + size.width();
+        if let [only] = self.segments {
+            let words = &mut *only.words;
+            rows.for_each(|row| visit(row, &mut words[state(row)]));
+        } else {
+            rows.for_each(|row| visit(row, &mut self.segments.of(places.segments[row])[state(row)]));
+        }
     }
+}
 
+/// A table's words, by segment. A table of one segment spares the look-up.
+trait Words {
+    fn of(&mut self, segment: u32) -> &mut [u64];
+}
+
+impl Words for [u64] {
     #[inline(always)]
-    fn note_new_row(&mut self, segment: u32, is_new: bool) {
-        let room = &mut self.segments[segment as usize].room;
-        *room -= isize::from(is_new);
-        self.any_full |= *room < 0;
-        self.rows += usize::from(is_new);
+    fn of(&mut self, _: u32) -> &mut [u64] {
+        self
+    }
+}
+
+impl Words for [Segment] {
+    #[inline(always)]
+    fn of(&mut self, segment: u32) -> &mut [u64] {
+        &mut self[segment as usize].words
     }
 }
 
 impl Table {
-    /// Hands `update` the state of each of `rows`; a new one's is all zero. `size` is the table's own, passed in so
-    /// that it can be a constant. `key(word, row)` is asked from word 1 on, as the hash stands for word 0.
-    #[inline(always)]
-    pub(crate) fn upsert_all(
-        &mut self,
-        size: RowSize,
-        rows: &[u8],
-        hashes: &[u64; 256],
-        key: impl Fn(usize, usize) -> u64,
-        mut update: impl FnMut(usize, &mut [u64]),
-    ) {
-        debug_assert_eq!(size, self.size);
-        let mut others = Vec::new();
+    /// Finds or makes a row for each of `rows`, and hands them to `update`, at once or some at a time.
+    pub(crate) fn upsert_all(&mut self, rows: &[u8], keys: Lanes<'_>, update: &mut dyn FnMut(&mut Found<'_>)) {
+        let mut places = Places { segments: [0; 256], words: [0; 256], is_new: [false; 256] };
+        let others: Vec<u8>;
         let mut rows = rows;
-        if hashes.iter().fold(false, |any, &hash| any | (hash == 0)) {
-            for row in rows.iter().copied() {
-                match hashes[usize::from(row)] {
-                    0 => update(row.into(), self.zero_hashed_state(&|word| key(word, row.into()))),
-                    _ => others.push(row),
-                }
-            }
+        if vectorised(
+            #[inline(always)]
+            || keys.hashes.iter().fold(false, |any, &hash| any | (hash == 0)),
+        ) {
+            let zeros: Vec<u8>;
+            (zeros, others) = rows.iter().partition(|&&row| keys.hashes[usize::from(row)] == 0);
+            zeros.iter().for_each(|&row| places.words[usize::from(row)] = self.place_zero_hashed(keys, row.into()));
+            update(&mut Found { segments: self.zero_hashed.as_mut_slice(), places: &places, rows: &zeros, size: self.size });
             rows = &others;
         }
-        let mut places = Places { segments: [0; 256], words: [0; 256] };
         while !rows.is_empty() {
             // A segment may pass its limit within a round, but must keep a free slot.
             while self.segments[0].spare_slots() < rows.len() && !self.segments[0].is_full_sized() {
                 self.grow(0);
             }
-            let slots = self.segments[0].slots;
-            let (now, later) = rows.split_at(rows.len().min(self.segments[0].spare_slots()));
-            let full = if let [only] = &mut self.segments[..] {
-                let mut one = One { words: &mut only.words, rows: 0 };
-                places
-                    .words
-                    .iter_mut()
-                    .zip(hashes)
-                    .for_each(|(word, &hash)| *word = home(hash, 0, slots) * size.width() as u32);
-                places.fold(&mut one, (size, slots), now, hashes, &key, &mut update);
-                self.rows += one.rows;
-                only.room -= one.rows as isize;
-                only.room < 0
-            } else {
-                for row in now.iter().map(|&row| usize::from(row)) {
-                    let entry = self.directory[self.entry_of(hashes[row])];
-                    (places.segments[row], places.words[row]) =
-                        (entry.segment, home(hashes[row], entry.depth, slots) * size.width() as u32);
-                }
-                let mut many = Many { segments: &mut self.segments, rows: 0, any_full: false };
-                places.fold(&mut many, (size, slots), now, hashes, &key, &mut update);
-                self.rows += many.rows;
-                many.any_full
-            };
-            if full {
+            let now;
+            (now, rows) = rows.split_at(rows.len().min(self.segments[0].spare_slots()));
+            let any_full = vectorised(
+                #[inline(always)]
+                || self.locate(now, keys, &mut places),
+            );
+            update(&mut Found { segments: &mut self.segments, places: &places, rows: now, size: self.size });
+            if any_full {
                 self.grow_full_segments();
             }
-            rows = later;
         }
+    }
+
+    /// Returns whether a segment has passed its limit.
+    #[inline(always)]
+    fn locate(&mut self, rows: &[u8], keys: Lanes<'_>, places: &mut Places) -> bool {
+        let (size, slots) = (self.size, self.segments[0].slots);
+        let first_word = |hash, depth| home(hash, depth, slots) * size.width() as u32;
+        let each = || rows.iter().map(|&row| usize::from(row));
+        let (new_rows, any_full);
+        if let [only] = &mut self.segments[..] {
+            places.words.iter_mut().zip(keys.hashes).for_each(|(word, &hash)| *word = first_word(hash, 0));
+            new_rows = places.probe(&mut *only.words, size, slots, rows, keys);
+            only.room -= new_rows as isize;
+            any_full = only.room < 0;
+        } else {
+            for row in each() {
+                let entry = self.directory[self.entry_of(keys.hashes[row])];
+                (places.segments[row], places.words[row]) = (entry.segment, first_word(keys.hashes[row], entry.depth));
+            }
+            new_rows = places.probe(&mut self.segments[..], size, slots, rows, keys);
+            any_full = new_rows > 0
+                && each().fold(false, |any, row| {
+                    let room = &mut self.segments[places.segments[row] as usize].room;
+                    *room -= isize::from(places.is_new[row]);
+                    any | (*room < 0)
+                });
+        }
+        self.rows += new_rows;
+        any_full
+    }
+
+    #[cold]
+    fn place_zero_hashed(&mut self, keys: Lanes<'_>, row: usize) -> u32 {
+        let size = self.size;
+        let word = |word: usize| if (1..size.key).contains(&word) { (keys.word)(word)[row] } else { 0 };
+        let Storage::Heap(rows) = &mut self.zero_hashed.get_or_insert_with(Segment::unlisted).words else { return 0 };
+        let known = rows.chunks(size.width()).position(|known| (1..size.key).all(|at| known[at] == word(at)));
+        let place = known.map_or(rows.len(), |known| known * size.width());
+        if known.is_none() {
+            rows.extend((0..size.width()).map(word));
+            self.rows += 1;
+        }
+        place as u32
     }
 }
 
 impl Places {
+    /// Moves each row from its first slot on to its own. Returns how many are new.
     #[inline(always)]
-    fn fold(
-        &mut self,
-        slots: &mut impl Slots,
-        (size, slot_count): (RowSize, usize),
-        rows: &[u8],
-        hashes: &[u64; 256],
-        key: &impl Fn(usize, usize) -> u64,
-        update: &mut impl FnMut(usize, &mut [u64]),
-    ) {
-        let (width, end) = (size.width(), (slot_count * size.width()) as u32);
-        let (mut again, mut count) = ([0; 256], 0);
-        rows.iter().take(AHEAD).for_each(|&row| self.prefetch(slots, row.into(), [0, width - 1]));
+    fn probe<W: Words + ?Sized>(&mut self, words: &mut W, size: RowSize, slots: usize, rows: &[u8], keys: Lanes<'_>) -> usize {
+        let (width, end) = (size.width(), (slots * size.width()) as u32);
+        let (near, far) = (LINE.max(width), 2 * LINE.max(width));
+        let (mut again, mut count, mut new_rows) = ([0; 256], 0, 0);
+        rows.iter().take(AHEAD).for_each(|&row| self.prefetch(words, row.into(), [0, width - 1]));
         for (at, &row) in rows.iter().enumerate() {
             if let Some(&ahead) = rows.get(at + AHEAD) {
-                self.prefetch(slots, ahead.into(), [0, width - 1]);
+                self.prefetch(words, ahead.into(), [0, width - 1]);
             }
-            let is_own = self.try_slot(slots, size, row.into(), hashes, key);
-            self.prefetch(slots, row.into(), [select_unpredictable(is_own, 0, LINE)]);
+            let is_own = self.try_slot(words, row.into(), keys.hashes, &mut new_rows);
+            self.prefetch(words, row.into(), [select_unpredictable(is_own, 0, near)]);
             again[count % 256] = row;
             count += usize::from(!is_own);
         }
         while count > 0 {
             for at in 0..std::mem::take(&mut count) {
                 let row = again[at % 256];
-                let next = self.words[usize::from(row)] + width as u32;
-                self.words[usize::from(row)] = if next == end { 0 } else { next };
-                let is_own = self.try_slot(slots, size, row.into(), hashes, key);
-                self.prefetch(slots, row.into(), [select_unpredictable(is_own, width - 1, 2 * LINE)]);
+                self.advance(row.into(), width, end);
+                let is_own = self.try_slot(words, row.into(), keys.hashes, &mut new_rows);
+                self.prefetch(words, row.into(), [select_unpredictable(is_own, width - 1, far)]);
                 again[count % 256] = row;
                 count += usize::from(!is_own);
             }
         }
-        for row in rows.iter().map(|&row| usize::from(row)) {
-            let at = self.words[row] as usize;
-            update(row, &mut slots.words(self.segments[row])[at + size.key..at + width]);
+
+        // Of equal hashes the earliest row has taken the slot, so it writes each word before the others compare it.
+        let mut differences = 0;
+        for word in 1..size.key {
+            let lane = (keys.word)(word);
+            for row in rows.iter().map(|&row| usize::from(row)) {
+                let stored = &mut words.of(self.segments[row])[self.words[row] as usize + word];
+                *stored = select_unpredictable(self.is_new[row], lane[row], *stored);
+                differences |= *stored ^ lane[row];
+            }
         }
+        if differences != 0 {
+            new_rows += self.part_equal_hashes(words, size, end, rows, keys);
+        }
+        new_rows
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, row: usize, width: usize, end: u32) {
+        let next = self.words[row] + width as u32;
+        self.words[row] = if next == end { 0 } else { next };
     }
 
     /// Fetches the words at these distances from the row's current slot.
     #[inline(always)]
-    fn prefetch<const N: usize>(&self, slots: &mut impl Slots, row: usize, distances: [usize; N]) {
-        let slot = slots.words(self.segments[row]).as_ptr().wrapping_add(self.words[row] as usize);
+    fn prefetch<W: Words + ?Sized, const N: usize>(&self, words: &mut W, row: usize, distances: [usize; N]) {
+        let slot = words.of(self.segments[row]).as_ptr().wrapping_add(self.words[row] as usize);
         distances.into_iter().for_each(|distance| prefetch(slot.wrapping_add(distance)));
     }
 
-    /// Takes the row's current slot if it is free. Returns whether it is now the row's.
+    /// Takes the row's current slot if it is free. Returns whether it now has the row's hash.
     #[inline(always)]
-    fn try_slot(
-        &self,
-        slots: &mut impl Slots,
-        size: RowSize,
-        row: usize,
-        hashes: &[u64; 256],
-        key: &impl Fn(usize, usize) -> u64,
-    ) -> bool {
-        let at = self.words[row] as usize;
-        let stored = &mut slots.words(self.segments[row])[at..at + size.key];
-        let is_free = stored[0] == 0;
-        let mut is_own = true;
-        for (word, stored) in stored.iter_mut().enumerate() {
-            let own = if word == 0 { hashes[row] } else { key(word, row) };
-            *stored = select_unpredictable(is_free, own, *stored);
-            is_own &= *stored == own;
+    fn try_slot<W: Words + ?Sized>(&mut self, words: &mut W, row: usize, hashes: &Lane, new_rows: &mut usize) -> bool {
+        let stored = &mut words.of(self.segments[row])[self.words[row] as usize];
+        let is_free = *stored == 0;
+        *stored = select_unpredictable(is_free, hashes[row], *stored);
+        self.is_new[row] = is_free;
+        *new_rows += usize::from(is_free);
+        *stored == hashes[row]
+    }
+
+    /// Unequal keys have all 64 bits of their hashes alike: moves them on, comparing whole keys.
+    #[cold]
+    fn part_equal_hashes<W: Words + ?Sized>(&mut self, words: &mut W, size: RowSize, end: u32, rows: &[u8], keys: Lanes<'_>) -> usize {
+        let mut new_rows = 0;
+        for row in rows.iter().map(|&row| usize::from(row)) {
+            let key: Vec<_> = (0..size.key).map(|word| if word == 0 { keys.hashes[row] } else { (keys.word)(word)[row] }).collect();
+            loop {
+                let stored = &mut words.of(self.segments[row])[self.words[row] as usize..][..size.key];
+                if stored[0] == 0 {
+                    stored.copy_from_slice(&key);
+                    self.is_new[row] = true;
+                    new_rows += 1;
+                }
+                if *stored == key {
+                    break;
+                }
+                self.advance(row, size.width(), end);
+            }
         }
-        slots.note_new_row(self.segments[row], is_free);
-        is_own
+        new_rows
     }
 }

@@ -25,8 +25,13 @@ impl Segment {
     pub(super) fn new(pool: &Pool, words: usize, width: usize, depth: u32, first_hash: u64) -> Self {
         let slots = words / width;
         // Segments fill at one pace. Unequal limits spread their splits out, so that a ring never waits for all at once.
-        let percent = if words == Block::WORDS { 62 + 20 * (first_hash >> 48) as usize / 65536 } else { 40 };
+        let percent = if words == Block::WORDS { 61 + 19 * (first_hash >> 48) as usize / 65536 } else { 40 };
         Self { words: pool.take(words), slots, room: (slots * percent / 100) as isize, depth, first_hash }
+    }
+
+    /// One that is a plain list of rows, outside the directory and the pool.
+    pub(super) fn unlisted() -> Self {
+        Self { words: Storage::Heap(Vec::new()), slots: 0, room: 0, depth: 0, first_hash: 0 }
     }
 
     #[inline(always)]
