@@ -49,8 +49,9 @@ def test_promtool_finds_nothing_and_the_figures_are_right(busy):
         assert buckets == sorted(buckets) and buckets[-1] == found[f"flowfold_{name}_seconds_count"] > 0, name
 
 
-def test_the_dashboard_and_alerts_name_only_metrics_that_exist(busy):
-    served = {sample.partition("{")[0] for sample in samples(busy.get("/metrics")[1])}
+def test_the_dashboard_and_alerts_name_only_metrics_that_exist(busy, mediator, net):
+    with_rings = mediator({"rules": [prompt_rule("all")]}, host=net.mediator)
+    served = {sample.partition("{")[0] for each in (busy, with_rings) for sample in samples(each.get("/metrics")[1])}
     for file in ("dashboard.json", "alerts.yaml"):
         named = names((MONITORING / file).read_text())
         assert len(named) > 10 and named - served == set(), file

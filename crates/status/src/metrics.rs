@@ -123,7 +123,7 @@ fn inputs(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
         .collect();
     out.counts("queue_datagrams_total", "Datagrams taken from a ring or socket", &queues, |queue| queue.datagrams)?;
     out.counts("queue_drops_total", "Datagrams that a ring or socket had no room for", &queues, |queue| queue.drops)?;
-    out.floats("queue_fill_ratio", "How full a ring or socket is, from 0 to 1", &queues, |queue| queue.fill())
+    out.floats("queue_fill_ratio", "How full a ring is, from 0 to 1", &queues, |queue| queue.fill())
 }
 
 fn shards(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {

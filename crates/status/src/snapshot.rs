@@ -83,7 +83,7 @@ pub struct Input {
     pub queues: Vec<Queue>,
 }
 
-/// A ring or a socket. `backlog` and `capacity` share a unit: frames of a ring, octets of a socket.
+/// A ring or a socket. `backlog` and `capacity` are frames of a ring, and zero for a socket.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Queue {
