@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from appliance.traffic import COUNTERS, generate, of_rule, prompt_rule, rule
-from support import Exporter, flowfold, free_port, need_root, run, total, wait_until
+from support import Exporter, flowfold, free_port, need_root, run, total, wait_until, write_config
 
 FLOW = {"sourceIPv4Address": "10.0.0.1", "protocolIdentifier": 6, "octetDeltaCount": 100}
 
@@ -149,3 +149,18 @@ def test_state_of_format_version_1_is_read(start, tmp_path):
     running.wait_for(flow_records=1)
     [row] = running.finish()
     assert (row["protocolIdentifier"], row["octetDeltaCount"], row["distinctCountOfSourceIPAddress"]) == (6, 2000, 1)
+
+
+def test_a_start_that_fails_keeps_the_rows_of_unchanged_rules(tmp_path, start):
+    kept = rule("kept", "sourceIPv4Address")
+    first = start(kept, rule("changed", "protocolIdentifier"))
+    first.send(Exporter().message(FLOW))
+    checkpoint_and_kill(first, 1)
+    failing = {
+        "state_dir": tmp_path / "state",
+        "inputs": [{"udp": {"listen": f"127.0.0.1:{free_port()}"}}],
+        "rules": [kept, rule("changed")],
+        "outputs": [{"file": {"path": "/dev/null/rows.json"}}],
+    }
+    flowfold("run", "-c", write_config(tmp_path, failing), code=1)
+    assert total(of_rule(start(kept, rule("changed")).finish(), "kept")) == 100

@@ -76,6 +76,7 @@ def test_the_debian_package_from_install_to_purge(sandbox, tmp_path):
     assert left.stdout and all(path.endswith(".json.zst") for path in left.stdout.split())
 
 
+@pytest.mark.alone
 @pytest.mark.timeout(1800)
 def test_cargo_install_from_git(tmp_path):
     # Sharing the target folder spares the dependencies a second build.

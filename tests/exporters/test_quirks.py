@@ -5,7 +5,19 @@ import struct
 import pytest
 
 from exporters.folding import EXPORTED, FLOWS, OCTETS, PACKETS, capture, case, counted, fold, record, rule, tuples
-from support import VARIABLE, Template, aggregate, encode_set, flowfold, ipfix, netflow5, netflow9, parse_rows
+from support import (
+    VARIABLE,
+    Template,
+    aggregate,
+    encode_set,
+    flowfold,
+    fragments,
+    ipfix,
+    netflow5,
+    netflow9,
+    parse_rows,
+    udp_frame,
+)
 
 RECORD = FLOWS.record((6, 100, 1))
 DATA = encode_set(256, RECORD)
@@ -103,3 +115,48 @@ def test_three_versions_share_a_port(mediator, request, path):
     assert stats["inputs"][0]["path"].startswith(path)
     assert [exporter["versions"] for exporter in stats["exporters"]] == [[5, 9, 10]]
     assert tuples(running.finish()) == [(6, 207)]
+
+
+def test_a_flow_count_that_netflow_leaves_at_zero_is_one_flow(tmp_path):
+    sets = record({"protocolIdentifier": 6, "deltaFlowCount": 0})
+    assert fold(tmp_path, netflow9(*sets), values=["deltaFlowCount"])[0] == [(6, 1)]
+    assert fold(tmp_path, ipfix(*sets), values=["deltaFlowCount"])[0] == [(6, 0)]
+
+
+def test_data_of_an_invalid_template_is_not_read_by_a_later_one(tmp_path):
+    invalid, swapped = Template(256, (OCTETS, 0)), Template(256, "protocolIdentifier", PACKETS, OCTETS)
+    rows, stats = fold(tmp_path, ipfix(FLOWS), ipfix(invalid), ipfix(DATA), ipfix(swapped))
+    assert (rows, counted(stats["lost_sets"])) == ([], {"no_template": 1})
+
+
+def test_v5_from_ever_new_ports_is_one_session(tmp_path):
+    datagrams = [(("192.0.2.1", 50000 + n), netflow5({"protocolIdentifier": 6, OCTETS: 1})) for n in range(5)]
+    assert fold(tmp_path, *datagrams, limits={"sessions_per_exporter": 2})[0] == [(6, 5)]
+
+
+def test_a_file_may_hold_more_domains_than_one_exporter(tmp_path):
+    config = {"limits": {"sessions_per_exporter": 2}, "rules": [rule()]}
+    rows, _ = aggregate(tmp_path, config, b"".join(ipfix(FLOWS, DATA, domain=n) for n in range(5)))
+    assert tuples(rows) == [(6, 500)]
+
+
+@pytest.mark.parametrize(
+    ("fields", "counts"),
+    [
+        case("a flow's packet length is not its octets", {PACKETS: 100, "ipTotalLength": 1500}, (0, 100)),
+        case("layer 2 alone", {"layer2OctetDeltaCount": 114, "layer2FrameDeltaCount": 2}, (114, 2)),
+        case(
+            "a frame left to segmentation offload",
+            {"dataLinkFrameSize": 3042, "dataLinkFrameSection": (FRAME := udp_frame(b""))[:16] + bytes(2) + FRAME[18:]},
+            (3042, 1),
+        ),
+    ],
+)
+def test_counters_of_last_resort(tmp_path, fields, counts):
+    assert fold(tmp_path, ipfix(*record(fields)), keys=[], values=[OCTETS, PACKETS])[0] == [counts]
+
+
+def test_of_sampled_ipv6_fragments_the_first_has_ports(tmp_path):
+    frames = fragments(bytes(2000), ("2001:db8::1", 53), ("2001:db8::2", 9))
+    reports = [ipfix(*record({"dataLinkFrameSection": frame[:128]})) for frame in frames]
+    assert fold(tmp_path, *reports, keys=["sourceTransportPort"], values=[PACKETS])[0] == [(0, 1), (53, 1)]

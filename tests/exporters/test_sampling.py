@@ -103,3 +103,29 @@ def test_settings(tmp_path, config, octets):
 def test_a_product_past_64_bits_saturates_and_is_counted(tmp_path):
     rows, stats = fold(tmp_path, announce(1000), ipfix(FLOWS, FLOWS.data((6, 2**62, 1))))
     assert (rows, stats["events"]["saturated_sums"]) == ([(6, 2**64 - 1)], 1)
+
+
+def test_two_processes_behind_one_address_keep_their_own_rates(tmp_path):
+    first, second = ("192.0.2.1", 50001), ("192.0.2.1", 50002)
+    datagrams = (first, announce(1000)), (second, announce(10)), (first, flow(1, 6)), (second, flow(1, 17))
+    assert fold(tmp_path, *datagrams)[0] == [(17, 10), (6, 1000)]
+
+
+def test_a_rate_for_each_template(tmp_path):
+    options, other = (
+        Template(300, "templateId", "samplingInterval", scope=1),
+        Template(257, "protocolIdentifier", OCTETS),
+    )
+    rates = ipfix(options, options.data((256, 1000), (257, 10)))
+    assert fold(tmp_path, rates, flow(1, 6), ipfix(other, other.data((17, 1))))[0] == [(17, 10), (6, 1000)]
+
+
+def test_an_egress_flow_has_the_rate_of_its_egress_interface(tmp_path):
+    options = Template(300, "ingressInterface", "samplingInterval", scope=1)
+    flows = Template(256, "flowDirection", "ingressInterface", "egressInterface", OCTETS)
+    message = ipfix(options, options.data((1, 1000), (2, 10)), flows, flows.data((0, 1, 2, 1), (1, 1, 2, 1)))
+    assert fold(tmp_path, message, keys=["flowDirection"])[0] == [(0, 1000), (1, 10)]
+
+
+def test_a_rate_of_zero_turns_sampling_off(tmp_path):
+    assert fold(tmp_path, announce(1000), flow(1, 6), announce(0), flow(1, 17))[0] == [(17, 1), (6, 1000)]

@@ -146,3 +146,10 @@ def test_what_de_duplication_forgets_is_counted_and_never_lost(tmp_path):
     rows, stats = aggregate(tmp_path, {"deduplicate": {"memory": "64KiB"}, "rules": [{}]}, flows)
     assert total(rows, FLOWS) == 10_000
     assert stats["events"]["forgotten_flows"] > 9000
+
+
+def test_passthrough_scales_every_counter_and_keeps_those_that_it_did_not_use(fold):
+    sent = flow(1, 2, 5, samplingInterval=100, layer2OctetDeltaCount=19, responderOctets=3)
+    (row,) = fold([sent], {"rules": [{"passthrough": True}]})
+    assert [row.get(name) for name in (OCTETS, "layer2OctetDeltaCount", "responderOctets")] == [500, 1900, 300]
+    assert "samplingInterval" not in row

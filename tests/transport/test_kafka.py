@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import pytest
 
-from support import flowfold, free_port, total, wait_until, write_config
+from support import Exporter, flowfold, free_port, total, wait_until, write_config
 from transport.broker import QUICK_GROUP, Broker, tls_front
 from transport.rig import HELD, PROMPT, decode, feed, flows, messages, output, refusals, server_context, sums
 
@@ -134,3 +134,35 @@ def test_a_rebalance_neither_loses_nor_repeats(mediator, broker):
     first.wait_for(flow_records=600)
     second.wait_for(flow_records=200)
     assert sums(first.finish() + second.finish()) == sums(flows(100, 1) * 4 + flows(100, 2) * 4)
+
+
+def test_commits_resume_once_lost_rows_have_been_read_again(mediator, broker):
+    broker.produce(b"".join(messages(flows(100))))
+    config = {"inputs": [broker.input()], "rules": [PROMPT]}
+    first = mediator(config | {"outputs": [{"file": {"path": "/dev/full"}}]})
+    refusals(first, "commits_held")
+    first.reload(config)
+    # A member that joins and leaves makes two rebalances.
+    second = mediator(config)
+    second.wait_for(lambda stats: stats["inputs"][0]["connections"] > 0)
+    by_second = total(second.finish())
+    wait_until(lambda: by_second + total(first.rows()) >= total(flows(100)), "the lost rows")
+    first.wait_for(lambda stats: stats["inputs"][0]["connections"] == 4)
+    assert by_second + total(first.finish()) == total(flows(100))
+    broker.produce(b"".join(messages(flows(10, 2))))
+    third = mediator(config)
+    third.wait_for(flow_records=10)
+    assert total(third.finish()) == total(flows(10, 2))
+
+
+def test_running_totals_that_are_read_again_after_a_crash_count_again(tmp_path, mediator, broker):
+    broker.produce(Exporter().message({"protocolIdentifier": 6, "flowStartSeconds": 9, "octetTotalCount": 5000}))
+    totals = {"interval": "1h", "lateness": "1h", "keys": [], "values": ["octetDeltaCount"]}
+    config = {"inputs": [broker.input()], "rules": [totals], "state_dir": tmp_path / "state", "checkpoint": "200ms"}
+    crashing = mediator(config)
+    done = crashing.wait_for(flow_records=1)["checkpoints"]["done"]
+    crashing.wait_for(lambda stats: stats["checkpoints"]["done"] >= done + 2)
+    crashing.kill()
+    running = mediator(config)
+    running.wait_for(flow_records=1)
+    assert total(running.finish()) == 5000

@@ -200,3 +200,16 @@ def test_a_reload_hands_the_spool_to_the_changed_output(tmp_path, mediator):
         collector.wait_for(flows(100) + flows(100, seed=2))
         running.stop()
         assert sums(collector.rows()) == sums(flows(100) + flows(100, seed=2))
+
+
+def test_a_stop_spools_more_than_the_queue_holds(tmp_path, mediator):
+    port, many = free_port(), flows(20_000, hosts=20_000)
+    sink = {"ipfix": {"to": f"tcp://127.0.0.1:{port}", "queue": "256KiB"}}
+    config = {"rules": [HELD], "state_dir": tmp_path / "state", "outputs": [sink]}
+    first = mediator(config)
+    feed(first, many)
+    first.stop()
+    assert "lost: nothing" in first.log
+    with Collector(port) as collector:
+        mediator(config)
+        collector.wait_for(many)

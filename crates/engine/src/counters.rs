@@ -72,6 +72,7 @@ counts! {
         EvictedSessions "evicted_sessions",
         TrailingOctets "trailing_octets",
         HandOffs "hand_offs",
+        DroppedByRemovedOutputs "rows_dropped_by_removed_outputs",
     }
 }
 

@@ -149,9 +149,6 @@ impl SetSink for Shard {
                     partial::absorb(chunk.cell(field, record), &folder.program, &mut folder.windows)
                 });
             } else {
-                if folder.program.passthrough.is_some() {
-                    folder.passthrough.remember(plan, &set, &chunk);
-                }
                 let (directory, counters, now) =
                     (&*folder.directory, &*folder.windows.counters, folder.windows.now.unwrap_or(0));
                 let job = Job { plan, set: &set, chunk: &chunk, directory, counters, now };
@@ -159,6 +156,9 @@ impl SetSink for Shard {
                     #[inline(always)]
                     || self.loader.append(&job, &mut folder.batch),
                 );
+                if folder.program.passthrough.is_some() {
+                    folder.passthrough.remember(plan, &set, &chunk, &self.loader);
+                }
             }
             records += chunk.len;
         }

@@ -102,7 +102,13 @@ pub fn prefer_huge_pages<T>(memory: &mut [MaybeUninit<T>]) {
     let before = start.align_offset(Block::BYTES);
     if before < length {
         // SAFETY: the range lies within `memory`, and the advice does not change its contents.
-        unsafe { libc::madvise(start.add(before).cast(), (length - before) / Block::BYTES * Block::BYTES, libc::MADV_HUGEPAGE) };
+        unsafe {
+            libc::madvise(
+                start.add(before).cast(),
+                (length - before) / Block::BYTES * Block::BYTES,
+                libc::MADV_HUGEPAGE,
+            )
+        };
     }
 }
 

@@ -44,9 +44,11 @@ impl DataSet<'_> {
     /// The rate of a flow whose record states none.
     #[inline]
     pub(crate) fn rate(&self, sampler: Option<u64>, interface: Option<u64>) -> Option<Rate> {
-        let Context { header, device, .. } = self.context;
+        let Context { header, device, template, .. } = self.context;
         Rate::one_in(header.sampling.into())
-            .or_else(|| self.rates.find(header.domain, sampler, interface))
+            .or_else(|| {
+                self.rates.find(&self.known.rates, header.domain, [sampler, interface, Some((*template).into())])
+            })
             .or_else(|| Rate::one_in(device.default_sampling_rate?.into()))
     }
 }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::*;
 
 use flowfold_config::{Device, Exporters};
-use flowfold_wire::Message;
+use flowfold_wire::{Message, Version};
 use foldhash::HashMap;
 
 pub(crate) use data_set::Context;
@@ -129,7 +129,9 @@ impl Decoder {
         }
         let device = self.device(key.origin.address());
         let mut shared = key;
-        if let (Origin::Datagram { source, .. }, true) = (&mut shared.origin, device.ignore_source_port) {
+        // NetFlow v5 has no templates to keep apart.
+        let ignores_port = device.ignore_source_port || key.version == Version::V5;
+        if let (Origin::Datagram { source, .. }, true) = (&mut shared.origin, ignores_port) {
             source.set_port(0);
         }
         let session = self.directory.session(shared, self.around.now, &self.around.counters);

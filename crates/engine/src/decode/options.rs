@@ -3,7 +3,7 @@
 use flowfold_wire::{DataType, Element, ElementId, Field, Semantics, Value, ie, read_unsigned};
 
 use super::Shape;
-use super::sampling::{RateFields, Scope};
+use super::sampling::{Rate, RateFields, Scope};
 use super::session::Session;
 use crate::lock;
 
@@ -18,13 +18,19 @@ pub(super) fn learn(session: &Session, shape: &Shape, mut rest: &[u8]) -> usize 
         rest = next;
         let at = |at: Option<usize>| at.map(|at| fields[at]).filter(|bytes| !bytes.is_empty()).map(read_unsigned);
         let number = |element| at(shape.find_number(element));
-        if let Some(rate) = rate_fields.rate(|at| fields[at]) {
+        if rate_fields.states_rate() {
             // Devices write interface 0 and domain 0 for "no particular one".
             let interface = at(rate_fields.interface).filter(|&interface| interface != 0);
             let scope = at(rate_fields.sampler).map(Scope::Sampler).or(interface.map(Scope::Interface));
+            let scope = scope.or(at(rate_fields.template).map(Scope::Template)).unwrap_or(Scope::All);
             let domain = number(ie::observationDomainId).filter(|&domain| domain != 0);
             let domain = domain.map_or(session.key.domain, |domain| domain as u32);
-            refused += usize::from(!session.exporter.announce(domain, scope.unwrap_or(Scope::All), rate));
+            let state = &mut *lock(&session.state);
+            // A zero where this session had announced a rate says that sampling has been turned off.
+            let turned_off = number(ie::samplingInterval) == Some(0) && state.known.rates.get(domain, scope).is_some();
+            if let Some(rate) = rate_fields.rate(|at| fields[at]).or(turned_off.then_some(Rate::UNSAMPLED)) {
+                refused += usize::from(!session.announce(state, domain, scope, rate));
+            }
         }
         if let Some(boot_time) = number(ie::systemInitTimeMilliseconds).filter(|&time| time != 0) {
             let mut state = lock(&session.state);

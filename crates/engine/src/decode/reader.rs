@@ -177,6 +177,12 @@ impl Reader {
             return Some(shape.clone());
         }
         let Context { origin, template, header, arrival, .. } = *context;
+        if state.retired.contains(&template) {
+            let message =
+                format_args!("{origin}: dropped data of template {template}, which was withdrawn or not usable");
+            around.counters.warn(Count::NoTemplate, 1, around.now, message);
+            return None;
+        }
         loop {
             if let Some(_lease) = self.session.exporter.waiting.lease(bytes.len() + 2 * size_of::<Waiting>()) {
                 state.waiting.push_back(Waiting { template, header, arrival, bytes: bytes.to_vec(), _lease });
@@ -197,7 +203,7 @@ impl Reader {
         let withdraws = matches!(origin, Origin::Stream { .. });
         let state = &mut *lock(&session.state);
         let reject = |state: &mut SessionState, id, count, why: &str| {
-            session.forget(state, id);
+            session.retire(state, id);
             let message = format_args!("{origin}, domain {}: template {id} is not used: {why}", session.key.domain);
             around.counters.warn(count, 1, around.now, message);
         };
@@ -225,12 +231,12 @@ impl Reader {
                     }
                 }
                 TemplateRecord::Invalid(id, why) => reject(state, id, Count::InvalidTemplates, why),
-                TemplateRecord::Withdraw(id) if withdraws => session.forget(state, id),
+                TemplateRecord::Withdraw(id) if withdraws => session.retire(state, id),
                 TemplateRecord::WithdrawAll if withdraws => {
                     let known = state.known.clone();
                     let same_kind =
                         known.templates.iter().filter(|(_, shape)| shape.template.scope.is_some() == options);
-                    same_kind.for_each(|(&id, _)| session.forget(state, id));
+                    same_kind.for_each(|(&id, _)| session.retire(state, id));
                 }
                 TemplateRecord::Withdraw(_) | TemplateRecord::WithdrawAll => {}
             }

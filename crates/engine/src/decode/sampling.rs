@@ -70,16 +70,22 @@ pub(crate) struct RateFields {
     rate: [Option<usize>; 7],
     pub(crate) sampler: Option<usize>,
     pub(crate) interface: Option<usize>,
+    /// The direction and the egress interface, where the rate of a flow that was metered on its way out is found.
+    pub(crate) egress: Option<[usize; 2]>,
+    pub(crate) template: Option<usize>,
 }
 
 impl RateFields {
     pub(crate) fn of(shape: &Shape) -> Self {
         const V9_INTERFACE_SCOPE: ElementId = ElementId { enterprise: ElementId::V9_SCOPE, id: 2 };
+        const V9_TEMPLATE_SCOPE: ElementId = ElementId { enterprise: ElementId::V9_SCOPE, id: 5 };
         let first = |elements: [ElementId; 2]| elements.into_iter().find_map(|element| shape.find_number(element));
         Self {
             rate: RATE_ELEMENTS.map(|element| shape.find_number(element)),
             sampler: first([ie::samplerId, ie::selectorId]),
             interface: first([ie::ingressInterface, V9_INTERFACE_SCOPE]),
+            egress: shape.find_number(ie::flowDirection).zip(shape.find_number(ie::egressInterface)).map(Into::into),
+            template: first([ie::templateId, V9_TEMPLATE_SCOPE]),
         }
     }
 
@@ -112,9 +118,10 @@ pub(crate) enum Scope {
     All,
     Sampler(u64),
     Interface(u64),
+    Template(u64),
 }
 
-/// One exporter's announcements.
+/// The announcements of one exporter, or of one of its sessions.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Rates {
     /// Each is also kept without its domain, for flows that come from another.
@@ -144,23 +151,37 @@ impl Rates {
         self.by_scope.iter().filter_map(|(&(domain, scope), &rate)| Some((domain?, scope, rate)))
     }
 
-    /// Whether the answer of [`Self::find`] can depend on the sampler, and on the interface.
-    pub(crate) fn depends_on(&self) -> (bool, bool) {
-        (self.names_samplers, self.differ)
+    fn get_anywhere(&self, domain: u32, scope: Scope) -> Option<Rate> {
+        self.get(domain, scope).or_else(|| self.by_scope.get(&(None, scope)).copied())
     }
 
-    /// The narrowest announcement that covers a flow. Failing that, the exporter's only rate,
-    /// unless the flow names a sampler that has yet to be announced.
+    /// Whether the answer of [`Self::find`] can depend on the sampler, and on anything else.
     #[inline]
-    pub(crate) fn find(&self, domain: u32, sampler: Option<u64>, interface: Option<u64>) -> Option<Rate> {
+    pub(crate) fn depends_on(&self, session: &Self) -> (bool, bool) {
+        (
+            self.names_samplers,
+            self.differ || session.differ || session.latest.is_some_and(|own| Some(own) != self.latest),
+        )
+    }
+
+    /// The narrowest announcement that covers a flow, its own `session`'s before the rest of the exporter's.
+    /// Failing that, the exporter's only rate, unless the flow names a sampler that has yet to be announced.
+    #[inline]
+    pub(crate) fn find(
+        &self,
+        session: &Self,
+        domain: u32,
+        [sampler, interface, template]: [Option<u64>; 3],
+    ) -> Option<Rate> {
         let latest = self.latest?;
-        let unknown_sampler = sampler.is_some() && self.names_samplers;
-        if !self.differ && !unknown_sampler {
+        let (by_sampler, differ) = self.depends_on(session);
+        let names_sampler = by_sampler && sampler.is_some();
+        if !differ && !names_sampler {
             return Some(latest);
         }
-        let scopes = [sampler.map(Scope::Sampler), interface.map(Scope::Interface), Some(Scope::All)];
-        let within = |scope| self.get(domain, scope).or_else(|| self.by_scope.get(&(None, scope)).copied());
-        scopes.into_iter().flatten().find_map(within)
+        let scopes = [sampler.map(Scope::Sampler), interface.map(Scope::Interface), template.map(Scope::Template)];
+        let within = |scope| session.get(domain, scope).or_else(|| self.get_anywhere(domain, scope));
+        scopes.into_iter().flatten().chain([Scope::All]).find_map(within)
     }
 }
 
@@ -179,9 +200,12 @@ mod tests {
     fn the_own_domain_goes_first_and_an_unannounced_sampler_is_not_guessed() {
         let mut rates = Rates::default();
         rates.set(1, Scope::Sampler(7), Rate::one_in(10).unwrap());
-        assert_eq!(rates.find(2, None, None), Rate::one_in(10));
-        assert_eq!(rates.find(1, Some(8), None), None);
+        assert_eq!(rates.find(&Rates::default(), 2, [None; 3]), Rate::one_in(10));
+        assert_eq!(rates.find(&Rates::default(), 1, [Some(8), None, None]), None);
         rates.set(2, Scope::Sampler(7), Rate::one_in(20).unwrap());
-        assert_eq!([1, 2, 3].map(|domain| rates.find(domain, Some(7), None)), [10, 20, 20].map(Rate::one_in));
+        assert_eq!(
+            [1, 2, 3].map(|domain| rates.find(&Rates::default(), domain, [Some(7), None, None])),
+            [10, 20, 20].map(Rate::one_in)
+        );
     }
 }

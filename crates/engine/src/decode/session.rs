@@ -77,7 +77,8 @@ pub(crate) struct Exporter {
 }
 
 impl Exporter {
-    const MOST_RATES: usize = 4096;
+    const MOST_RATES: usize = 8192;
+    const RATE_BYTES: usize = 256;
 
     pub(crate) fn new(templates: Arc<Quota>, waiting: Arc<Quota>) -> Self {
         Self { revision: AtomicU64::new(0), rates: Mutex::default(), templates, waiting }
@@ -93,7 +94,7 @@ impl Exporter {
         match rates.get(domain, scope) {
             Some(known) if known == rate => return true,
             Some(_) => {}
-            None => match self.templates.lease(256).filter(|_| rates.len() < Self::MOST_RATES) {
+            None => match self.templates.lease(Self::RATE_BYTES).filter(|_| rates.len() < Self::MOST_RATES) {
                 Some(lease) => leases.push(lease),
                 None => return false,
             },
@@ -111,6 +112,8 @@ pub(crate) struct Known {
     /// From RFC 5610 records.
     pub(crate) types: HashMap<ElementId, Field>,
     pub(crate) boot_time: Option<u64>,
+    /// Two processes behind one address may sample differently.
+    pub(crate) rates: Rates,
     /// Differs for each state of each session, for caches of what follows from it.
     pub(crate) stamp: u64,
 }
@@ -129,7 +132,10 @@ pub(crate) struct SessionState {
     pub(crate) known: Arc<Known>,
     /// For each template, when it last came.
     pub(crate) refreshed: HashMap<u16, (u64, Lease)>,
-    pub(crate) type_leases: Vec<Lease>,
+    /// For types and rates.
+    leases: Vec<Lease>,
+    /// The latest ids that were withdrawn or rejected. Their data is of no template that is still to come.
+    pub(crate) retired: VecDeque<u16>,
     pub(crate) waiting: VecDeque<Waiting>,
 }
 
@@ -209,6 +215,31 @@ impl Session {
         }
     }
 
+    /// [`Self::forget`], and data for the id is dropped until it is defined anew.
+    pub(crate) fn retire(&self, state: &mut SessionState, id: u16) {
+        const MOST_RETIRED: usize = 64;
+        self.forget(state, id);
+        state.retired.retain(|&other| other != id);
+        state.retired.truncate(MOST_RETIRED - 1);
+        state.retired.push_front(id);
+    }
+
+    /// For this session and for its exporter. Returns false if there is no room for another rate.
+    pub(crate) fn announce(&self, state: &mut SessionState, domain: u32, scope: Scope, rate: Rate) -> bool {
+        let known = state.known.rates.get(domain, scope);
+        if !self.exporter.announce(domain, scope, rate) {
+            return false;
+        }
+        if known.is_none() {
+            let Some(lease) = self.exporter.templates.lease(Exporter::RATE_BYTES) else { return false };
+            state.leases.push(lease);
+        }
+        if known != Some(rate) {
+            self.change(state).rates.set(domain, scope, rate);
+        }
+        true
+    }
+
     /// Installs or refreshes a template. Without room for it, the id is left undefined.
     pub(crate) fn define(
         &self,
@@ -225,6 +256,7 @@ impl Session {
         self.forget(state, id);
         let lease = self.exporter.templates.lease(shape.memory()).filter(|_| state.refreshed.len() < most)?;
         state.refreshed.insert(id, (now, lease));
+        state.retired.retain(|&other| other != id);
         let shape = Arc::new(shape);
         self.change(state).templates.insert(id, shape.clone());
         Some(shape)
@@ -237,7 +269,7 @@ impl Session {
             Some(known) if *known == field => return true,
             Some(_) => {}
             None => match self.exporter.templates.lease(384).filter(|_| state.known.types.len() < MOST_TYPES) {
-                Some(lease) => state.type_leases.push(lease),
+                Some(lease) => state.leases.push(lease),
                 None => return false,
             },
         }

@@ -2,6 +2,7 @@
 //!
 //! All numbers are LEB128. The format's version is that of the file which holds it.
 
+use std::iter::repeat;
 use std::net::SocketAddr;
 
 use flowfold_wire::{DataType, ElementId, Field, FieldSpec, Semantics, Template, Version};
@@ -10,8 +11,12 @@ use foldhash::HashSet;
 use super::sampling::{Rate, Scope};
 use super::session::{Origin, SessionKey};
 use super::{Directory, Shape};
+use crate::flow::Counted;
 use crate::varint::{put, put_all, put_bytes, take, take_as, take_bytes};
 use crate::{Counters, lock};
+
+/// In a rate's kind: the session announced it itself.
+const OWN_RATE: u64 = 8;
 
 fn put_element(out: &mut Vec<u8>, element: ElementId) {
     put_all(out, &[element.enterprise.into(), element.id.into()]);
@@ -30,7 +35,7 @@ impl Directory {
     pub fn save_totals(&self, emit: &mut dyn FnMut(&[u8])) {
         let mut block = Vec::new();
         self.flows.totals.for_each(|flow, counted| {
-            put_all(&mut block, [flow, counted].as_flattened());
+            put_all(&mut block, &[flow[0], flow[1], counted.totals[0], counted.totals[1], counted.until]);
             if block.len() > 1 << 16 {
                 emit(&std::mem::take(&mut block));
             }
@@ -41,7 +46,8 @@ impl Directory {
     pub fn restore_totals(&self, mut block: &[u8]) -> Option<()> {
         let rest = &mut block;
         while !rest.is_empty() {
-            let (flow, counted) = ([take(rest)?, take(rest)?], [take(rest)?, take(rest)?]);
+            let flow = [take(rest)?, take(rest)?];
+            let counted = Counted { totals: [take(rest)?, take(rest)?], until: take(rest)? };
             self.flows.totals.update(flow, self.limits.tracked_flows, |_| counted);
         }
         Some(())
@@ -76,17 +82,18 @@ impl Directory {
                 put_all(out, &[field.data_type.code().into(), field.semantics.code().into()]);
                 put_bytes(out, field.name.as_bytes());
             }
-            drop(state);
-            // An exporter's rates go with the first of its sessions.
-            let rates = if seen.insert(source.ip()) { session.exporter.rates() } else { Default::default() };
-            put(out, rates.announced().count() as u64);
-            for (domain, scope, rate) in rates.announced() {
+            // An exporter's rates go with the first of its sessions, and before that session's own.
+            let shared = if seen.insert(source.ip()) { session.exporter.rates() } else { Default::default() };
+            let rates = || shared.announced().zip(repeat(0)).chain(known.rates.announced().zip(repeat(OWN_RATE)));
+            put(out, rates().count() as u64);
+            for ((domain, scope, rate), whose) in rates() {
                 let (kind, id) = match scope {
                     Scope::All => (0, 0),
                     Scope::Sampler(id) => (1, id),
                     Scope::Interface(id) => (2, id),
+                    Scope::Template(id) => (3, id),
                 };
-                put_all(out, &[domain.into(), kind, id, rate.population, rate.selected]);
+                put_all(out, &[domain.into(), whose | kind, id, rate.population, rate.selected]);
             }
         }
         bytes
@@ -124,17 +131,20 @@ impl Directory {
                 }
             }
             for _ in 0..take(rest)? {
-                let domain = take_as(rest)?;
-                let scope = match (take(rest)?, take(rest)?) {
+                let (domain, kind) = (take_as(rest)?, take(rest)?);
+                let scope = match (kind & !OWN_RATE, take(rest)?) {
                     (0, _) => Scope::All,
                     (1, id) => Scope::Sampler(id),
                     (2, id) => Scope::Interface(id),
+                    (3, id) => Scope::Template(id),
                     _ => return None,
                 };
                 let rate = Rate::new(take(rest)?, take(rest)?)?;
-                if let Some(session) = &session {
-                    session.exporter.announce(domain, scope, rate);
-                }
+                match &mut open {
+                    Some((session, state)) if kind & OWN_RATE != 0 => session.announce(state, domain, scope, rate),
+                    Some((session, _)) => session.exporter.announce(domain, scope, rate),
+                    None => false,
+                };
             }
         }
         Some(())

@@ -7,9 +7,6 @@ use flowfold_wire::{DataType, ElementId, Field, Layout, Records, Stream, Version
 
 use crate::decode::{DataSet, Known, Origin, SetSink, Shape, Tally};
 
-/// How deep RFC 6313 lists are followed into one another.
-const LIST_DEPTH: usize = 4;
-
 /// The configuration's word goes before the exporter's.
 pub(super) fn named(element: ElementId, declared: &HashMap<ElementId, Field>, known: &Known) -> Field {
     const V9_SCOPES: [&str; 5] = ["scopeSystem", "scopeInterface", "scopeLineCard", "scopeCache", "scopeTemplate"];
@@ -31,22 +28,20 @@ type MadeFor = (u128, u64);
 pub struct Dumper<F> {
     declared: HashMap<ElementId, Field>,
     layouts: HashMap<TemplateKey, (MadeFor, Arc<Layout>)>,
+    /// For lists: by digest, and by how many types the session had taught.
+    inner: HashMap<(u128, u64), Arc<Layout>>,
     streams: HashMap<u32, Arc<Stream>>,
+    /// The fields and references in `layouts`.
+    weight: usize,
     emit: F,
 }
 
 impl<F: FnMut(Records)> Dumper<F> {
     pub fn new(declared: HashMap<ElementId, Field>, emit: F) -> Self {
-        Self { declared, layouts: HashMap::new(), streams: HashMap::new(), emit }
+        Self { declared, layouts: HashMap::new(), inner: HashMap::new(), streams: HashMap::new(), weight: 0, emit }
     }
 
-    fn layout(
-        &self,
-        shape: &Shape,
-        known: &Known,
-        stream: &Arc<Stream>,
-        sub_layouts: &BTreeMap<u16, Arc<Layout>>,
-    ) -> Layout {
+    fn layout(&self, shape: &Shape, known: &Known) -> Layout {
         let mut seen = HashMap::from(["exporter", "domain", "template", "record"].map(|name| (name.to_owned(), 1)));
         let field = |spec: &flowfold_wire::FieldSpec| {
             let mut field = Field { length: spec.length, ..named(spec.element, &self.declared, known) };
@@ -56,42 +51,45 @@ impl<F: FnMut(Records)> Dumper<F> {
             }
             field
         };
-        let fields: Vec<_> = shape.template.fields.iter().map(field).collect();
-        let has_lists = fields.iter().any(|field| field.data_type.is_list());
-        let sub_layouts = if has_lists { sub_layouts.clone() } else { BTreeMap::new() };
-        Layout { stream: stream.clone(), fields, scope: shape.template.scope, sub_layouts, ..Layout::default() }
+        Layout {
+            fields: shape.template.fields.iter().map(field).collect(),
+            scope: shape.template.scope,
+            ..Layout::default()
+        }
+    }
+
+    /// What a session's lists may refer to. Made once for each template, however many others have lists.
+    fn sub_layouts(&mut self, known: &Known) -> BTreeMap<u16, Arc<Layout>> {
+        let sub_layout = |(&id, shape): (&u16, &Arc<Shape>)| {
+            let key = (shape.digest, known.types.len() as u64);
+            let layout = self.inner.get(&key).cloned().unwrap_or_else(|| Arc::new(self.layout(shape, known)));
+            (id, self.inner.entry(key).or_insert(layout).clone())
+        };
+        known.templates.iter().map(sub_layout).collect()
     }
 
     fn top_layout(&mut self, set: &DataSet<'_>) -> Arc<Layout> {
         let domain = set.context.header.domain;
-        let stream =
+        let mut layout = self.layout(set.shape, set.known);
+        layout.stream =
             self.streams.entry(domain).or_insert_with(|| Arc::new(Stream { domain, ..Stream::default() })).clone();
-        let mut below = BTreeMap::new();
-        let has_lists = set
-            .shape
-            .template
-            .fields
-            .iter()
-            .any(|spec| named(spec.element, &self.declared, set.known).data_type.is_list());
-        for _ in 0..if has_lists { LIST_DEPTH } else { 0 } {
-            let layout =
-                |(&id, shape): (&u16, &Arc<Shape>)| (id, Arc::new(self.layout(shape, set.known, &stream, &below)));
-            below = set.known.templates.iter().map(layout).collect();
+        if layout.fields.iter().any(|field| field.data_type.is_list()) {
+            layout.sub_layouts = self.sub_layouts(set.known);
         }
+        self.weight += layout.fields.len() + layout.sub_layouts.len();
         let mut origin: Vec<_> =
             set.context.origin.address().map(|address| ("exporter", address.to_string())).into_iter().collect();
         origin.extend([("domain", domain.to_string()), ("template", set.context.template.to_string())]);
         origin.extend(set.shape.template.scope.map(|_| ("record", "options".to_owned())));
-        Arc::new(Layout { origin, ..self.layout(set.shape, set.known, &stream, &below) })
+        Arc::new(Layout { origin, ..layout })
     }
 }
 
 impl<F: FnMut(Records)> SetSink for Dumper<F> {
     fn flows(&mut self, set: DataSet<'_>) -> Tally {
-        const MOST_LAYOUTS: usize = 16384;
-        if self.layouts.len() >= MOST_LAYOUTS {
-            self.layouts.clear();
-            self.streams.clear();
+        const MOST_WEIGHT: usize = 1 << 18;
+        if self.weight > MOST_WEIGHT {
+            (self.layouts, self.inner, self.streams, self.weight) = Default::default();
         }
         let key = (set.context.origin, set.context.header.version, set.context.header.domain, set.context.template);
         let state = (set.shape.digest, set.known.stamp);

@@ -124,18 +124,18 @@ pub(super) fn anonymized(stream: &Arc<Stream>, elements: &[ElementId]) -> Option
 pub struct Losses {
     layout: Option<Arc<Layout>>,
     own: OwnElements,
-    totals: [u64; 3],
+    totals: [u64; 4],
     /// When something was first lost, and last.
     times: Option<[u64; 2]>,
 }
 
 impl Losses {
     pub fn new(program: &Program) -> Self {
-        Self { layout: None, own: program.own, totals: [0; 3], times: None }
+        Self { layout: None, own: program.own, totals: [0; 4], times: None }
     }
 
-    /// The record to export, if the totals of flow records, messages and data sets have changed.
-    pub fn update(&mut self, totals: [u64; 3], now: u64) -> Option<Records> {
+    /// The record to export, if the totals of flow records, messages, data sets and rows have changed.
+    pub fn update(&mut self, totals: [u64; 4], now: u64) -> Option<Records> {
         if std::mem::replace(&mut self.totals, totals) == totals {
             return None;
         }
@@ -146,6 +146,7 @@ impl Losses {
             iana(ie::ignoredDataRecordTotalCount, totals[0]),
             number(self.own.lost_messages(), totals[1]),
             number(self.own.lost_sets(), totals[2]),
+            iana(ie::notSentFlowTotalCount, totals[3]),
             iana(ie::observationTimeMilliseconds, first),
             iana(ie::observationTimeMilliseconds, last),
         ];

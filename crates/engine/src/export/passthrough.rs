@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use flowfold_config::Source;
-use flowfold_wire::{ElementId, Field, Records, ie, put_variable};
+use flowfold_wire::{ElementId, Field, Records, ie, put_variable, read_unsigned};
 use foldhash::HashMap;
 
 use super::dump::named;
 use super::encode::put_value;
-use crate::decode::{DataSet, Known, RATE_ELEMENTS};
-use crate::flow::{Batch, COUNTERS, Chunk, Columns, Content, Direction, Kind, Plan, Selection, is_flow_time};
+use crate::decode::{DataSet, Known, RATE_ELEMENTS, Rate};
+use crate::flow::{Batch, Chunk, Columns, Content, Direction, Kind, Loader, Plan, Selection, is_flow_time, is_scaled};
 use crate::rule::{Aggregation, RuleId};
 use crate::{Outlet, Program};
 
@@ -54,7 +54,7 @@ impl PassthroughColumns {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct FormKey {
     rule: RuleId,
-    template: u128,
+    plan: (u128, bool),
     /// Vendors' elements may have been given types.
     types: u64,
     reverse: bool,
@@ -64,8 +64,8 @@ struct FormKey {
 
 struct Form {
     records: Records,
-    /// The record's fields that follow the leading ones.
-    kept: Vec<usize>,
+    /// The record's fields that follow the leading ones, each with whether sampling scales it.
+    kept: Vec<(usize, bool)>,
 }
 
 /// The records behind the current batch.
@@ -73,17 +73,19 @@ struct Form {
 pub(crate) struct Passthrough {
     bytes: Vec<u8>,
     sources: Vec<(Arc<Plan>, Arc<Known>)>,
-    /// For each row: its source, whether it is the reverse direction, and where its record starts.
-    rows: Vec<(usize, bool, usize)>,
+    /// For each row: its source, whether it is the reverse direction, where its record starts, and its rate.
+    rows: Vec<(usize, bool, usize, Rate)>,
     forms: HashMap<FormKey, Form>,
 }
 
 impl Passthrough {
     /// In the order in which the chunk's rows are appended to the batch.
-    pub(crate) fn remember(&mut self, plan: &Arc<Plan>, set: &DataSet<'_>, chunk: &Chunk<'_>) {
+    pub(crate) fn remember(&mut self, plan: &Arc<Plan>, set: &DataSet<'_>, chunk: &Chunk<'_>, loader: &Loader) {
         let (source, base) = (self.sources.len(), self.bytes.len());
         for view in &plan.views {
-            self.rows.extend((0..chunk.len).map(|record| (source, view.reverse, base + chunk.start(record))));
+            self.rows.extend(
+                (0..chunk.len).map(|record| (source, view.reverse, base + chunk.start(record), loader.rate(record))),
+            );
         }
         self.bytes.extend_from_slice(chunk.bytes);
         self.sources.push((plan.clone(), set.known.clone()));
@@ -111,13 +113,19 @@ impl Passthrough {
         let columns = columns.0.map(|column| &batch.columns[column]);
         let (mut used, mut values) = (Vec::new(), Vec::new());
         for row in rows.iter() {
-            let (source, reverse, start) = self.rows[row];
+            let (source, reverse, start, rate) = self.rows[row];
             let (plan, known) = &self.sources[source];
             let version =
                 |column: &crate::flow::Column| u8::from(column.kind == Kind::Address && column.lanes[2][row] == 1);
             let leading = columns.map(|column| (!column.absent[row]).then(|| version(column)));
             let types = if known.types.is_empty() { 0 } else { known.stamp };
-            let key = FormKey { rule: aggregation.id, template: plan.shape.digest, types, reverse, leading };
+            let key = FormKey {
+                rule: aggregation.id,
+                plan: (plan.shape.digest, plan.post_counters_reverse),
+                types,
+                reverse,
+                leading,
+            };
             let Form { records, kept } =
                 self.forms.entry(key).or_insert_with(|| Form::new(key, program, aggregation, plan, known));
             if records.count == 0 {
@@ -129,8 +137,11 @@ impl Passthrough {
                 put_value(&mut records.bytes, column.kind, column.words(row), field);
             }
             plan.shape.template.split_record(&self.bytes[start..], &mut values);
-            for &field in kept.iter() {
+            for &(field, scaled) in kept.iter() {
                 match plan.shape.places[field].length {
+                    _ if scaled => {
+                        records.bytes.extend(rate.scale(read_unsigned(values[field])).unwrap_or(u64::MAX).to_be_bytes())
+                    }
                     Some(_) => records.bytes.extend_from_slice(values[field]),
                     None => put_variable(&mut records.bytes, values[field]),
                 }
@@ -153,7 +164,6 @@ impl Form {
                 || LEADING.iter().any(|elements| elements.contains(&element))
                 || element == ie::paddingOctets
                 || (normalize.scale_sampling && RATE_ELEMENTS.contains(&element))
-                || (normalize.derive_counters && COUNTERS.as_flattened().contains(&element))
         };
         let leading =
             LEADING.iter().zip(key.leading).filter_map(|(elements, which)| Some(elements[usize::from(which?)]));
@@ -162,16 +172,20 @@ impl Form {
         let direction = Direction { shape: &plan.shape, reverse: key.reverse };
         for (at, spec) in plan.shape.template.fields.iter().enumerate() {
             let as_sent = (plan.views.len() == 1 && plan.shape.find(spec.element) == Some(at)).then_some(spec.element);
-            let Some(element) = as_sent.or_else(|| direction.element_of(at)).filter(|&element| !is_spent(element))
+            let Some(element) = as_sent
+                .or_else(|| direction.element_of(at))
+                .filter(|&element| !is_spent(element) && !plan.counts_by(at))
             else {
                 continue;
             };
-            let field = Field { length: spec.length, ..named(element, &program.settings.elements, known) };
+            let field = named(element, &program.settings.elements, known);
+            let scaled = normalize.scale_sampling && is_scaled(&field) && spec.length <= 8;
+            let field = Field { length: if scaled { 8 } else { spec.length }, ..field };
             // A list refers to templates that do not travel with it.
             if !field.data_type.is_list() && fields.iter().all(|other| other.name != field.name) && field.name != "rule"
             {
                 fields.push(field);
-                kept.push(at);
+                kept.push((at, scaled));
             }
         }
         let key_fields = key.leading[..LEADING_KEYS].iter().flatten().count();

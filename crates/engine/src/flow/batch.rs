@@ -28,7 +28,7 @@ pub(crate) enum Content {
     FlowFraction(ElementId),
     /// Equal for all records of one original flow.
     Identity,
-    /// Equal for all records of one observation point.
+    /// Equal for all records of one observation point; and the file that they came in.
     Point,
 }
 
@@ -48,9 +48,9 @@ impl Content {
                 Kind::NUMBER
             }
             Self::Source { source, .. } => Kind::of_source(source, text_length),
-            Self::FlowCount(_) | Self::Point => Kind::NUMBER,
+            Self::FlowCount(_) => Kind::NUMBER,
             Self::FlowFraction(_) => Kind::Float,
-            Self::Identity => Kind::V6,
+            Self::Identity | Self::Point => Kind::V6,
         }
     }
 }

@@ -39,16 +39,20 @@ impl Deduplicator {
             let is_near = |seen: &Sighting| {
                 start <= seen.end.saturating_add(self.window) && seen.start <= end.saturating_add(self.window)
             };
+            let own = Sighting { point, stream: batch.columns[self.point].lanes[1][row], start, end };
+            // Another file of one domain is the same router's next, unless it reports the same stretch of time.
+            let overlaps =
+                |seen: &Sighting| (start < seen.end && seen.start < end) || (start, end) == (seen.start, seen.end);
             let mut is_duplicate = false;
             forgotten += sightings.update(flow, self.capacity, |seen| match seen.filter(is_near) {
-                Some(seen) if seen.point == point => {
-                    Sighting { point, start: start.min(seen.start), end: end.max(seen.end) }
+                Some(seen) if seen.point == point && (seen.stream == own.stream || !overlaps(&seen)) => {
+                    Sighting { start: start.min(seen.start), end: end.max(seen.end), ..own }
                 }
                 Some(seen) => {
                     is_duplicate = true;
                     seen
                 }
-                None => Sighting { point, start, end },
+                None => own,
             });
             batch.void[row] = is_duplicate;
             duplicates += usize::from(is_duplicate);

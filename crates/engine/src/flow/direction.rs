@@ -28,6 +28,9 @@ const OPPOSITES: [[ElementId; 2]; 19] = [
     [ie::postNAPTSourceTransportPort, ie::postNAPTDestinationTransportPort],
 ];
 
+const NEXT_HOPS: [ElementId; 4] =
+    [ie::ipNextHopIPv4Address, ie::ipNextHopIPv6Address, ie::bgpNextHopIPv4Address, ie::bgpNextHopIPv6Address];
+
 #[derive(Clone, Copy)]
 pub(crate) struct Direction<'a> {
     pub(crate) shape: &'a Shape,
@@ -45,7 +48,8 @@ impl Direction<'_> {
         // What the forward direction counted or flagged did not happen twice.
         let measured =
             is_counter(semantics) || semantics == Semantics::Flags || element.enterprise == ElementId::REVERSE;
-        own.or_else(|| self.shape.find(opposite.unwrap_or(element)).filter(|_| !measured))
+        let is_forward_only = measured || NEXT_HOPS.contains(&element);
+        own.or_else(|| self.shape.find(opposite.unwrap_or(element)).filter(|_| !is_forward_only))
     }
 
     pub(crate) fn find(&self, element: ElementId) -> Option<usize> {

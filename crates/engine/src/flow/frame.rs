@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket};
+use etherparse::{EtherType, Ipv6ExtensionSlice, LaxNetSlice, LaxSlicedPacket};
 use flowfold_wire::{ElementId, ie, read_unsigned};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -68,7 +68,8 @@ impl Frame {
                 frame.addresses = [header.source(), header.destination()].map(|address| Some(address.into()));
                 (*version, *length) = (Some(6), Some(u64::from(header.payload_length()) + 40));
                 *class = Some(header.traffic_class().into());
-                (ip.payload(), ip.payload().fragmented)
+                let is_later = |extension| matches!(extension, Ipv6ExtensionSlice::Fragment(part) if part.fragment_offset().value() > 0);
+                (ip.payload(), ip.extensions().clone().into_iter().any(is_later))
             }
             _ => return frame,
         };

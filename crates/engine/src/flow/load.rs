@@ -3,16 +3,16 @@
 use std::net::IpAddr;
 use std::ops::Range;
 
-use flowfold_wire::read_unsigned;
+use flowfold_wire::{Version, read_unsigned};
 
 use super::batch::{BATCH, Batch, Column};
 use super::chunk::Chunk;
 use super::frame::Frame;
+use super::identity;
 use super::kind::{Fit, Kind, float_word};
 use super::plan::{Load, Plan, View};
 use super::scaling::Scaling;
-use crate::decode::{DataSet, Sender};
-use crate::table::STABLE;
+use crate::decode::{DataSet, Rate, Sender};
 use crate::{Count, Counters, Directory};
 
 /// What is worked out once for each record of a chunk, if its plan needs it.
@@ -61,7 +61,7 @@ impl Loader {
                 }
             }
             if view.counters.iter().any(|load| matches!(load, Load::Total(_))) {
-                take_increases(job, view, &mut counts);
+                identity::take_increases(job, view, &mut counts, starts, ends);
             }
             counts.iter_mut().for_each(|counts| self.scaling.apply(counts, job));
 
@@ -82,6 +82,11 @@ impl Loader {
                 }
             }
         }
+    }
+
+    /// That of a record of the last chunk.
+    pub(crate) fn rate(&self, record: usize) -> Rate {
+        self.scaling.rate(record)
     }
 
     fn inspect(&mut self, job: &Job<'_>) {
@@ -112,7 +117,7 @@ impl Loader {
     }
 
     fn load_other(&self, load: &Load, job: &Job<'_>, view: &View, column: &mut Column, rows: Range<usize>) {
-        let (chunk, context) = (job.chunk, job.set.context);
+        let (chunk, context, is_float) = (job.chunk, job.set.context, column.kind == Kind::Float);
         match *load {
             Load::Absent | Load::Standard(_) | Load::Duration | Load::OctetsPerPacket => column.set_absent(rows),
             Load::Constant(word) => column.lanes[0][rows].fill(word),
@@ -135,26 +140,29 @@ impl Loader {
                 let flow_is_v6 = job.plan.both_versions.is_some() && self.is_v6[record];
                 if if endpoint || is_zero(v4) == is_zero(v6) { flow_is_v6 } else { is_zero(v4) } { v6 } else { v4 }
             }),
-            Load::AsFloat(field) => {
-                derive(column, rows, |record| Some(float_word(read_unsigned(chunk.cell(field, record)) as f64)));
-            }
+            Load::Flows(field) => derive(column, rows, |record| {
+                // A split aggregate can stand for no flow. NetFlow has none, but devices that leave the field at zero.
+                let flows =
+                    read_unsigned(chunk.cell(field, record)).max((context.header.version != Version::Ipfix).into());
+                Some(if is_float { float_word(flows as f64) } else { flows })
+            }),
             Load::FrameAddress(side) => put_addresses(column, rows, |record| self.frames[record].addresses[side]),
             Load::Exporter => put_addresses(column, rows, |_| context.origin.address()),
             Load::FrameNumber(index) => derive(column, rows, |record| self.frames[record].number(index)),
             Load::FrameOctets(size) => derive(column, rows, |record| {
                 let frame_size = || size.map(|field| read_unsigned(chunk.cell(field, record)));
-                self.frames[record].number(Frame::IP_LENGTH).or_else(frame_size)
+                self.frames[record].number(Frame::IP_LENGTH).filter(|&length| length > 0).or_else(frame_size)
             }),
             Load::Identity => {
-                let seeds = identity_seeds(job, view);
-                for (record, row) in rows.enumerate() {
-                    [column.lanes[0][row], column.lanes[1][row]] = identity(seeds, chunk, &view.identity, record);
-                }
+                let identity = identity::hasher(job, &view.identity, view.reverse);
+                rows.enumerate()
+                    .for_each(|(record, row)| [column.lanes[0][row], column.lanes[1][row]] = identity(record));
             }
             Load::Point(ref fields) => {
                 let stream = if let Sender::Stream(id) = context.origin.sender() { id } else { 0 };
-                let seeds = exporter_seeds(job, stream << 32);
-                derive(column, rows, |record| Some(identity(seeds, chunk, fields, record)[0]));
+                column.lanes[1][rows.clone()].fill(stream);
+                let point = identity::hasher(job, fields, false);
+                derive(column, rows, |record| Some(point(record)[0]));
             }
         }
     }
@@ -229,46 +237,4 @@ fn put_addresses(column: &mut Column, rows: Range<usize>, address: impl Fn(usize
             address(record).map_or(Fit::Empty, |address| kind.put_address(address, words))
         });
     }
-}
-
-/// A flow goes on from one file to the next, so the stream that it came by is no part of its identity.
-fn identity_seeds(job: &Job<'_>, view: &View) -> [u64; 2] {
-    exporter_seeds(job, u64::from(view.reverse) << 32)
-}
-
-fn exporter_seeds(job: &Job<'_>, salt: u64) -> [u64; 2] {
-    let mut words = [0, 0, 0, u64::from(job.set.context.header.domain) | salt];
-    if let Some(address) = job.set.context.origin.address() {
-        Kind::Address.put_address(address, &mut words);
-    }
-    STABLE.map(|mixer| mixer.words(&words))
-}
-
-fn identity(seeds: [u64; 2], chunk: &Chunk<'_>, fields: &[usize], record: usize) -> [u64; 2] {
-    let cells = fields.iter().map(|&field| chunk.cell(field, record));
-    cells.fold(seeds, |hashes, cell| [0, 1].map(|half| STABLE[half].bytes(hashes[half], cell)))
-}
-
-/// Turns running totals into what they have gained since the flow's last record.
-fn take_increases(job: &Job<'_>, view: &View, counts: &mut [&mut [u64]; 2]) {
-    let seeds = identity_seeds(job, view);
-    // With its start in its identity, a lower total is an older record of the same flow. Without, it is a new flow.
-    let has_start = view.times.start_field().is_some();
-    let is_total = [0, 1].map(|which| matches!(view.counters[which], Load::Total(_)));
-    let mut forgotten = 0;
-    let [octets, packets] = counts;
-    for (record, counts) in octets.iter_mut().zip(packets.iter_mut()).enumerate() {
-        let flow = identity(seeds, job.chunk, &view.identity, record);
-        let counts = [counts.0, counts.1];
-        let totals = [0, 1].map(|which| if is_total[which] { *counts[which] } else { 0 });
-        forgotten += job.directory.flows.totals.update(flow, job.directory.limits.tracked_flows, |counted| {
-            let goes_on = |counted: &[u64; 2]| has_start || (totals[0] >= counted[0] && totals[1] >= counted[1]);
-            let counted = counted.filter(goes_on).unwrap_or_default();
-            [0, 1].map(|which| {
-                *counts[which] -= totals[which].min(counted[which]);
-                totals[which].max(counted[which])
-            })
-        });
-    }
-    job.counters.add(Count::ForgottenFlows, forgotten);
 }

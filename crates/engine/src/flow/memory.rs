@@ -12,15 +12,26 @@ const STRIPES: usize = 256;
 
 #[derive(Default)]
 pub(crate) struct FlowMemory {
-    /// Octets and packets counted so far.
-    pub(crate) totals: Recent<[u64; 2]>,
+    pub(crate) totals: Recent<Counted>,
+    /// [`Self::totals`] of inputs that are read again after a crash, which must then count again: these are not saved.
+    pub(crate) replayed_totals: Recent<Counted>,
     pub(crate) sightings: Recent<Sighting>,
+}
+
+/// How much of a flow that comes as running totals has been counted.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Counted {
+    /// Octets and packets.
+    pub(crate) totals: [u64; 2],
+    pub(crate) until: u64,
 }
 
 /// The observation point that a flow is counted at, and the times that it has reported.
 #[derive(Clone, Copy)]
 pub(crate) struct Sighting {
     pub(crate) point: u64,
+    /// The file or partition, for a point without an address.
+    pub(crate) stream: u64,
     pub(crate) start: u64,
     pub(crate) end: u64,
 }

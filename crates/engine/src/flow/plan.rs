@@ -8,12 +8,13 @@ use flowfold_wire::{DataType, Element, ElementId, Field, Semantics, ie};
 use super::batch::{Content, STANDARD, is_counter};
 use super::direction::Direction;
 use super::frame::Frame;
+use super::identity;
 use super::times::Times;
 use crate::Program;
 use crate::decode::{RateFields, Shape};
 
 /// Source and destination, by IP version.
-const ENDPOINTS: [[ElementId; 2]; 2] =
+pub(super) const ENDPOINTS: [[ElementId; 2]; 2] =
     [[ie::sourceIPv4Address, ie::destinationIPv4Address], [ie::sourceIPv6Address, ie::destinationIPv6Address]];
 const PREFIX_LENGTHS: [[ElementId; 2]; 2] = [
     [ie::sourceIPv4PrefixLength, ie::destinationIPv4PrefixLength],
@@ -21,10 +22,12 @@ const PREFIX_LENGTHS: [[ElementId; 2]; 2] = [
 ];
 
 /// For octets and for packets: the delta counter, the initiator's, the responder's, the total, and the egress one.
-pub(crate) const COUNTERS: [[ElementId; 5]; 2] = [
+const COUNTERS: [[ElementId; 5]; 2] = [
     [ie::octetDeltaCount, ie::initiatorOctets, ie::responderOctets, ie::octetTotalCount, ie::postOctetDeltaCount],
     [ie::packetDeltaCount, ie::initiatorPackets, ie::responderPackets, ie::packetTotalCount, ie::postPacketDeltaCount],
 ];
+
+const LAYER_2_COUNTERS: [ElementId; 2] = [ie::layer2OctetDeltaCount, ie::layer2FrameDeltaCount];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Load {
@@ -47,7 +50,8 @@ pub(crate) enum Load {
     },
     /// A running total, of which only the increase counts.
     Total(usize),
-    AsFloat(usize),
+    /// How many flows a record stands for.
+    Flows(usize),
     FrameAddress(usize),
     FrameNumber(usize),
     /// The packet's IP length, else this field's frame size.
@@ -90,6 +94,7 @@ pub(crate) struct Plan {
     pub(crate) frame: Option<(usize, bool)>,
     /// The field with partial aggregates, if these records are no flows.
     pub(crate) partial: Option<usize>,
+    pub(crate) post_counters_reverse: bool,
 }
 
 impl Plan {
@@ -111,7 +116,7 @@ impl Plan {
                 reverse,
                 counters: [0, 1].map(|which| planner.counter(which)),
                 loads: program.columns.contents[STANDARD.len()..].iter().map(|content| planner.load(content)).collect(),
-                identity: identity(shape, times.start_field()),
+                identity: identity::fields(shape, times.start_field()),
                 times,
             }
         };
@@ -126,41 +131,25 @@ impl Plan {
             both_versions: has_both.then(|| BothVersions { endpoints, version: shape.find_number(ie::ipVersion) }),
             frame,
             partial: shape.find(program.own.partial().element),
+            post_counters_reverse,
         }
+    }
+
+    /// Whether this field gives the octets or the packets of either direction.
+    pub(crate) fn counts_by(&self, field: usize) -> bool {
+        let counters = self.views.iter().flat_map(|view| &view.counters);
+        let is_counter = COUNTERS.as_flattened().contains(&self.shape.template.fields[field].element);
+        is_counter && counters.into_iter().any(|load| matches!(load, Load::Field(at) | Load::Total(at) if *at == field))
     }
 }
 
-/// A 5-tuple flow is named by a fixed list, as its records may use several templates. Others, by all that identifies.
-fn identity(shape: &Shape, start: Option<usize>) -> Vec<usize> {
-    const QUALIFIERS: [ElementId; 12] = [
-        ie::sourceTransportPort,
-        ie::destinationTransportPort,
-        ie::protocolIdentifier,
-        ie::flowId,
-        ie::flowDirection,
-        ie::ingressInterface,
-        ie::ingressVRFID,
-        ie::vlanId,
-        ie::ipClassOfService,
-        ie::icmpTypeCodeIPv4,
-        ie::icmpTypeCodeIPv6,
-        ie::observationPointId,
-    ];
-    let has_all = |elements: &[ElementId]| elements.iter().all(|&element| shape.find(element).is_some());
-    if ENDPOINTS.iter().any(|pair| has_all(pair)) && has_all(&QUALIFIERS[..2]) {
-        let elements = ENDPOINTS.as_flattened().iter().chain(&QUALIFIERS);
-        return elements.filter_map(|&element| shape.find(element)).chain(start).collect();
-    }
-    let identifies = |element: ElementId| {
-        let changes = [ie::flowEndReason, ie::forwardingStatus, ie::natEvent].contains(&element);
-        Element::by_id(element).is_some_and(|known| {
-            let names =
-                matches!(known.data_type, DataType::MacAddress | DataType::String) || known.data_type.is_address();
-            !changes && (names || known.semantics == Semantics::Identifier)
-        })
-    };
-    let fields = shape.template.fields.iter().enumerate();
-    fields.filter(|(_, field)| identifies(field.element)).map(|(at, _)| at).chain(start).collect()
+/// Whether sampling multiplies it.
+pub(crate) fn is_scaled(field: &Field) -> bool {
+    let iana = matches!(field.element.enterprise, 0 | ElementId::REVERSE).then(|| ElementId::iana(field.element.id));
+    let units = iana.and_then(Element::by_id).map(|known| known.units);
+    matches!(units, Some("octets" | "packets" | "frames"))
+        && is_counter(field.semantics)
+        && field.data_type.is_unsigned()
 }
 
 struct Planner<'a> {
@@ -183,6 +172,7 @@ impl Planner<'_> {
                 .or_else(|| self.direction.find_number(total).map(Load::Total))
                 .or_else(|| sent(post, reverse == self.post_counters_reverse))
                 .or_else(|| self.packet_report(which).filter(|_| !reverse))
+                .or_else(|| self.direction.find_number(LAYER_2_COUNTERS[which]).map(Load::Field))
         };
         let own = self.direction.find_number(delta).map(Load::Field);
         own.or_else(|| derived().filter(|_| self.normalize.derive_counters)).unwrap_or(Load::Absent)
@@ -196,8 +186,8 @@ impl Planner<'_> {
         let frame_size = first(&[ie::dataLinkFrameSize, ie::layer2packetSectionSize]);
         let octets =
             ip_length.or(self.has_frame.then_some(Load::FrameOctets(frame_size))).or(frame_size.map(Load::Field))?;
-        let counts_octets = COUNTERS[0].iter().any(|&element| shape.find(element).is_some());
-        if which == 0 { Some(octets) } else { (self.has_frame || !counts_octets).then_some(Load::Constant(1)) }
+        let counts = |which: usize| COUNTERS[which].iter().any(|&element| shape.find(element).is_some());
+        (self.has_frame || !counts(1 - which)).then_some(if which == 0 { octets } else { Load::Constant(1) })
     }
 
     fn load(&self, content: &Content) -> Load {
@@ -212,10 +202,10 @@ impl Planner<'_> {
                     .map(Load::Field)
                     .or_else(|| self.source(source))
             }
-            Content::FlowCount(element) => Some(sent(*element).map_or(Load::Constant(1), Load::Field)),
+            Content::FlowCount(element) => Some(sent(*element).map_or(Load::Constant(1), Load::Flows)),
             Content::FlowFraction(own) => {
                 let one = Load::Constant(super::kind::float_word(1.0));
-                Some(sent(*own).map(Load::Field).or(sent(ie::deltaFlowCount).map(Load::AsFloat)).unwrap_or(one))
+                Some(sent(*own).map(Load::Field).or(sent(ie::deltaFlowCount).map(Load::Flows)).unwrap_or(one))
             }
             Content::Identity => Some(Load::Identity),
             Content::Point => {
@@ -249,12 +239,7 @@ impl Planner<'_> {
 
     fn element(&self, field: &Field) -> Option<Load> {
         let Some(at) = self.find(field.element, field.semantics) else { return self.supplied(field.element) };
-        let iana =
-            matches!(field.element.enterprise, 0 | ElementId::REVERSE).then(|| ElementId::iana(field.element.id));
-        let counts_traffic =
-            iana.and_then(Element::by_id).is_some_and(|known| matches!(known.units, "octets" | "packets" | "frames"));
-        let scales = counts_traffic && is_counter(field.semantics) && field.data_type.is_unsigned();
-        Some(if scales { Load::Counter(at) } else { self.versioned(field.element, at) })
+        Some(if is_scaled(field) { Load::Counter(at) } else { self.versioned(field.element, at) })
     }
 
     /// A mediator before us says who really exported the flow (RFC 7119).

@@ -25,7 +25,7 @@ impl Scaling {
         if !self.enabled {
             return;
         }
-        let (by_sampler, by_interface) = job.set.rates.depends_on();
+        let (by_sampler, by_interface) = job.set.rates.depends_on(&job.set.known.rates);
         let fields = &job.plan.rate;
         let (sampler, interface) = (fields.sampler.filter(|_| by_sampler), fields.interface.filter(|_| by_interface));
         if let Some(forced) = job.set.context.device.sampling_rate {
@@ -47,7 +47,10 @@ impl Scaling {
         for (record, out) in self.each[..chunk.len].iter_mut().enumerate() {
             let stated = states_rate.then(|| fields.rate(|field| chunk.cell(field, record))).flatten();
             let rate = stated.or_else(|| {
-                let ids = selectors.map(|field| Some(read_unsigned(chunk.cell(field?, record))));
+                let number = |field| read_unsigned(chunk.cell(field, record));
+                let egress = fields.egress.filter(|&[direction, _]| selectors[1].is_some() && number(direction) == 1);
+                let ids = [selectors[0], egress.map(|[_, interface]| interface).or(selectors[1])]
+                    .map(|field| field.map(number));
                 let cached = last.filter(|&(same, _)| same == ids);
                 last.insert(cached.unwrap_or_else(|| (ids, job.set.rate(ids[0], ids[1])))).1
             });
@@ -56,6 +59,10 @@ impl Scaling {
         }
         job.counters.add_alone(Count::NoSamplingRate, unknown);
         self.uniform = None;
+    }
+
+    pub(super) fn rate(&self, record: usize) -> Rate {
+        self.uniform.unwrap_or(self.each[record])
     }
 
     #[inline(always)]

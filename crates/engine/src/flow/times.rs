@@ -135,7 +135,9 @@ impl Times {
             (*start, *end) = match (known(*start), known(*end)) {
                 // An end of zero is one that the device has not filled in.
                 (Some(start), None) | (Some(start @ 1..), Some(0)) => {
-                    (start, start.saturating_add(duration).min(LAST_TIME))
+                    // A firewall's event gives the connection's start, and its own time as far as that has come.
+                    let observed = known(observed[record]).filter(|_| self.duration.is_none()).unwrap_or(0);
+                    (start, start.saturating_add(duration).max(observed).min(LAST_TIME))
                 }
                 (Some(start), Some(end)) => (start.min(end), end),
                 (None, Some(end)) => (end.saturating_sub(duration), end),

@@ -4,7 +4,7 @@ use std::fmt::Write as _;
 use std::sync::Arc;
 
 use flowfold_config::{CalendarUnit, Fold, Interval, KeyOutput, Rule, Source, Value};
-use flowfold_wire::{Field, Stream, ie};
+use flowfold_wire::{ElementId, Field, Semantics, Stream, ie};
 
 use super::packing::Packing;
 use super::side::SideKind;
@@ -52,10 +52,17 @@ pub(crate) fn plan_value(value: &Value, enterprise: u32, columns: &mut Columns) 
             again(source)
         }
     };
+    // A vendor's field that is summed is a counter, which a biflow's reverse direction does not repeat.
+    let summed = |source: &Source| match source {
+        Source::Element(field) if !matches!(field.element.enterprise, 0 | ElementId::REVERSE) => {
+            again(&Source::Element(Field { semantics: Semantics::DeltaCounter, ..field.clone() }))
+        }
+        _ => again(source),
+    };
     let side = |kind, source| (Op::Side(kind), Share::Whole, plain(source));
     let (op, share, content) = match &value.fold {
-        Fold::Counter(source) => (Op::Sum, Share::Divided, again(source)),
-        Fold::FloatSum(source) => (Op::FloatSum, Share::Divided, again(source)),
+        Fold::Counter(source) => (Op::Sum, Share::Divided, summed(source)),
+        Fold::FloatSum(source) => (Op::FloatSum, Share::Divided, summed(source)),
         Fold::Union(source) => (Op::Union, Share::Whole, again(source)),
         Fold::Min(source) => (Op::Extreme { minimum: true }, Share::Whole, extreme(source)),
         Fold::Max(source) => (Op::Extreme { minimum: false }, Share::Whole, extreme(source)),

@@ -126,10 +126,16 @@ impl Change {
                 present().for_each(|row| found[row] = look_up(map, input, row));
                 for row in present() {
                     match (found[row].and_then(|index| map.values().get(index as usize)), output.kind) {
-                        (Some(&Literal::Unsigned(number)), Kind::Unsigned { bits }) if number.leading_zeros() + bits >= 64 => {
+                        (Some(&Literal::Unsigned(number)), Kind::Unsigned { bits })
+                            if number.leading_zeros() + bits >= 64 =>
+                        {
                             output.lanes[0][row] = number;
                         }
-                        (value, _) => _ = output.set_with(row, |kind, words| value.map_or(Fit::Empty, |value| kind.put_literal(value, words))),
+                        (value, _) => {
+                            _ = output.set_with(row, |kind, words| {
+                                value.map_or(Fit::Empty, |value| kind.put_literal(value, words))
+                            })
+                        }
                     }
                 }
             }

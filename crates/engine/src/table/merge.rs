@@ -101,7 +101,8 @@ mod tests {
             }
             let mut scratch = Scratch::default();
             let rows = Merge::new(size, &tables).part(0, &mut scratch, |state, more| state[0] += more[0]);
-            let mut counts: Vec<_> = rows.chunks(3).map(|merged| (merged[1], merged[2], merged[0] == row(merged[1])[0])).collect();
+            let mut counts: Vec<_> =
+                rows.chunks(3).map(|merged| (merged[1], merged[2], merged[0] == row(merged[1])[0])).collect();
             counts.sort_unstable();
             assert_eq!(counts, [(1, 4, true), (2, 2, true), (3, 2, true), (4, 3, true), (5, 1, true)]);
         }

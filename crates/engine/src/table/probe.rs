@@ -92,7 +92,12 @@ impl Table {
             let zeros: Vec<u8>;
             (zeros, others) = rows.iter().partition(|&&row| keys.hashes[usize::from(row)] == 0);
             zeros.iter().for_each(|&row| places.words[usize::from(row)] = self.place_zero_hashed(keys, row.into()));
-            update(&mut Found { segments: self.zero_hashed.as_mut_slice(), places: &places, rows: &zeros, size: self.size });
+            update(&mut Found {
+                segments: self.zero_hashed.as_mut_slice(),
+                places: &places,
+                rows: &zeros,
+                size: self.size,
+            });
             rows = &others;
         }
         while !rows.is_empty() {
@@ -160,7 +165,14 @@ impl Table {
 impl Places {
     /// Moves each row from its first slot on to its own. Returns how many are new.
     #[inline(always)]
-    fn probe<W: Words + ?Sized>(&mut self, words: &mut W, size: RowSize, slots: usize, rows: &[u8], keys: Lanes<'_>) -> usize {
+    fn probe<W: Words + ?Sized>(
+        &mut self,
+        words: &mut W,
+        size: RowSize,
+        slots: usize,
+        rows: &[u8],
+        keys: Lanes<'_>,
+    ) -> usize {
         let (width, end) = (size.width(), (slots * size.width()) as u32);
         let (near, far) = (LINE.max(width), 2 * LINE.max(width));
         let (mut again, mut count, mut new_rows) = ([0; 256], 0, 0);
@@ -227,10 +239,18 @@ impl Places {
 
     /// Unequal keys have all 64 bits of their hashes alike: moves them on, comparing whole keys.
     #[cold]
-    fn part_equal_hashes<W: Words + ?Sized>(&mut self, words: &mut W, size: RowSize, end: u32, rows: &[u8], keys: Lanes<'_>) -> usize {
+    fn part_equal_hashes<W: Words + ?Sized>(
+        &mut self,
+        words: &mut W,
+        size: RowSize,
+        end: u32,
+        rows: &[u8],
+        keys: Lanes<'_>,
+    ) -> usize {
         let mut new_rows = 0;
         for row in rows.iter().map(|&row| usize::from(row)) {
-            let key: Vec<_> = (0..size.key).map(|word| if word == 0 { keys.hashes[row] } else { (keys.word)(word)[row] }).collect();
+            let key: Vec<_> =
+                (0..size.key).map(|word| if word == 0 { keys.hashes[row] } else { (keys.word)(word)[row] }).collect();
             loop {
                 let stored = &mut words.of(self.segments[row])[self.words[row] as usize..][..size.key];
                 if stored[0] == 0 {

@@ -79,6 +79,12 @@ pub(super) fn counts(by_cause: &BTreeMap<&'static str, u64>) -> flowfold_status:
     by_cause.iter().map(|(&cause, &count)| (cause.to_owned(), count)).collect()
 }
 
+/// By all outputs, those that a reload has removed included.
+pub(super) fn dropped_rows(snapshot: &Snapshot) -> u64 {
+    let running: u64 = snapshot.outputs.iter().flat_map(|output| output.dropped.values()).sum();
+    running + snapshot.events[Count::DroppedByRemovedOutputs.name()]
+}
+
 impl Board {
     pub(super) fn snapshot(&self) -> Snapshot {
         let counters = self.shards.iter().map(|shard| &shard.board.counters).chain([&self.counters]);

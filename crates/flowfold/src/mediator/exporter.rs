@@ -1,6 +1,6 @@
 //! Turns an interval's tables into rows for the outputs, and learns when these have delivered them.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -10,6 +10,7 @@ use flowfold_status::Rule;
 use flowfold_wire::Records;
 
 use super::board::Board;
+use super::messages::Mark;
 use super::outputs::Outputs;
 use crate::export;
 
@@ -27,19 +28,34 @@ pub(super) struct Exporter<'a> {
     pub(super) pool: Arc<Pool>,
     threads: usize,
     /// Oldest first: what becomes of some rows, the marks that wait for them, and their sections of the checkpoint.
-    barriers: VecDeque<(Outcome, Vec<Receipt>, Vec<u64>)>,
-    /// Once rows are lost, no later offset may be committed: only reading them again brings them back.
-    has_lost: bool,
-}
-
-fn send(sinks: &[&Sink], records: Records) {
-    let records = Arc::new(records);
-    sinks.iter().for_each(|sink| sink.send(records.clone()));
+    barriers: VecDeque<(Outcome, Vec<Mark>, Vec<u64>)>,
+    /// How many barriers have failed, and how many of those each input has been told of by failing one of its marks.
+    losses: u64,
+    told: HashMap<usize, u64>,
+    /// At the end no ring is being read, so until then an output's queue may be waited for.
+    pub(super) patient_until: Option<Instant>,
 }
 
 impl<'a> Exporter<'a> {
     pub(super) fn new(board: &'a Board, outputs: Outputs, pool: Arc<Pool>, threads: usize) -> Self {
-        Self { board, outputs, pool, threads, barriers: VecDeque::new(), has_lost: false }
+        Self {
+            board,
+            outputs,
+            pool,
+            threads,
+            barriers: VecDeque::new(),
+            losses: 0,
+            told: HashMap::new(),
+            patient_until: None,
+        }
+    }
+
+    fn send(&self, sinks: &[&Sink], records: Records) {
+        let records = Arc::new(records);
+        for sink in sinks {
+            self.patient_until.inspect(|&deadline| sink.wait_for_room(deadline));
+            sink.send(records.clone());
+        }
     }
 
     fn note(&self, rule: &str, change: impl FnOnce(&mut Rule)) {
@@ -62,10 +78,10 @@ impl<'a> Exporter<'a> {
         let now = if let Reason::Closed { now } = reason { now } else { None };
         let (closed, held) = Closed::new(aggregation, windows, &self.pool, &self.board.counters).compose(now);
         if !of_partials.is_empty() {
-            closed.partials(&mut |records| send(&of_partials, records));
+            closed.partials(&mut |records| self.send(&of_partials, records));
         }
         let finished = closed.finish();
-        let summary = export::write(&finished, self.threads, &|records| send(&of_rows, records));
+        let summary = export::write(&finished, self.threads, &|records| self.send(&of_rows, records));
         lock(&self.board.notes).merge.record_duration(started.elapsed());
         of_rows.iter().chain(&of_partials).for_each(|sink| sink.interval_done(since));
 
@@ -89,11 +105,11 @@ impl<'a> Exporter<'a> {
         let stream = records.layout.stream.clone();
         let name = stream.rule.as_deref().unwrap_or_default();
         self.note(name, |rule| rule.exported_rows += records.count as u64);
-        send(&self.outputs.of_rule(name).map(|(sink, _)| sink).collect::<Vec<_>>(), records);
+        self.send(&self.outputs.of_rule(name).map(|(sink, _)| sink).collect::<Vec<_>>(), records);
     }
 
     /// Holds `marks` until all rows so far are delivered, and then gives `sections` to [`Self::settle`]'s caller.
-    pub(super) fn barrier(&mut self, urgent: bool, marks: Vec<Receipt>, sections: Vec<u64>) {
+    pub(super) fn barrier(&mut self, urgent: bool, marks: Vec<Mark>, sections: Vec<u64>) {
         let (receipt, outcome) = Receipt::new(urgent);
         self.outputs.all().for_each(|sink| sink.barrier(receipt.clone()));
         self.barriers.push_back((outcome, marks, sections));
@@ -109,8 +125,11 @@ impl<'a> Exporter<'a> {
         while let Some((outcome, marks, sections)) =
             self.barriers.pop_front_if(|(outcome, ..)| outcome.delivered().is_some())
         {
-            self.has_lost |= outcome.delivered() == Some(false);
-            marks.iter().filter(|_| self.has_lost).for_each(Receipt::fail);
+            self.losses += u64::from(outcome.delivered() == Some(false));
+            for mark in marks.iter().filter(|mark| self.told.insert(mark.input, self.losses).unwrap_or(0) < self.losses)
+            {
+                mark.receipt.fail();
+            }
             done.extend(sections);
         }
         done
@@ -120,6 +139,6 @@ impl<'a> Exporter<'a> {
 impl Drop for Exporter<'_> {
     fn drop(&mut self) {
         self.settle();
-        self.barriers.iter().flat_map(|(_, marks, _)| marks).for_each(Receipt::fail);
+        self.barriers.iter().flat_map(|(_, marks, _)| marks).for_each(|mark| mark.receipt.fail());
     }
 }

@@ -15,7 +15,7 @@ use flowfold_status::{self as status, Counts};
 use flowfold_xdp::{Mode, Settings, Steering};
 
 use super::board::{Board, counts};
-use super::messages::{ShardHandle, Work};
+use super::messages::{Mark, ShardHandle, Work};
 use super::source::{Port, Source, SourceBoard};
 
 /// An `xdp` input with the kernel sockets behind it, or a `udp` input.
@@ -158,7 +158,8 @@ impl Inputs {
                 Input::Tcp(_) => 0..network,
                 Input::Kafka(_) => network..board.shards.len(),
             };
-            let door = Door { board: board.clone(), shards, exporters: inputs.exporters.clone() };
+            let door =
+                Door { input: inputs.streams.len(), board: board.clone(), shards, exporters: inputs.exporters.clone() };
             inputs.streams.push(StreamInput::start(input, Arc::new(door))?);
         }
         Ok((inputs, sources))
@@ -256,6 +257,7 @@ impl DatagramInput {
 
 /// How a stream input reaches its shards. A connection stays with one, which keeps its messages in order.
 struct Door {
+    input: usize,
     board: Arc<Board>,
     shards: Range<usize>,
     exporters: Arc<Mutex<Exporters>>,
@@ -277,7 +279,7 @@ impl Intake for Door {
 
     fn mark(&self, receipt: Receipt, flush: bool) {
         for shard in &self.board.shards[self.shards.clone()] {
-            if shard.work.send(Work::Mark { receipt: receipt.clone(), flush }).is_err() {
+            if shard.work.send(Work::Mark(Mark { input: self.input, receipt: receipt.clone(), flush })).is_err() {
                 receipt.fail();
             }
             _ = shard.waker.wake();

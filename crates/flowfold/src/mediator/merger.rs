@@ -7,14 +7,13 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, select_biased};
 use flowfold_engine::{Aggregation, Closed, Pool, Program, RuleId, Window, WindowId, lock};
-use flowfold_io::Receipt;
 use flowfold_status::Rule;
 use flowfold_wire::Records;
 
 use super::board::Board;
 use super::calendar::Calendar;
 use super::exporter::{Exporter, Reason};
-use super::messages::{Command, Event, Request};
+use super::messages::{Command, Event, Mark, Request};
 use super::outputs::Outputs;
 use super::state::State;
 use crate::{export, wall_clock};
@@ -32,7 +31,7 @@ pub(super) struct Merger<'a> {
     incoming: Option<(Arc<Program>, Vec<Records>)>,
     events: Receiver<Event>,
     exporter: Exporter<'a>,
-    calendar: Calendar<(Receipt, bool)>,
+    calendar: Calendar<Mark>,
     /// Open intervals that no shard has: checkpointed, restored, or held back by time composition.
     resting: BTreeMap<WindowId, Window>,
     state: Option<State>,
@@ -133,11 +132,11 @@ impl<'a> Merger<'a> {
                 }
                 _ => self.exporter.pass(records),
             },
-            Event::Mark { receipt, flush } => {
-                if flush {
+            Event::Mark(mark) => {
+                if mark.flush {
                     self.calendar.hasten(|_| 0);
                 }
-                self.calendar.mark((receipt, flush));
+                self.calendar.mark(mark);
             }
         }
         None
@@ -185,12 +184,7 @@ impl<'a> Merger<'a> {
     fn pass_marks(&mut self) {
         let marks = self.calendar.take_passed_marks();
         if !marks.is_empty() || !self.exported.is_empty() {
-            let urgent = marks.iter().any(|&(_, flush)| flush);
-            self.exporter.barrier(
-                urgent,
-                marks.into_iter().map(|(receipt, _)| receipt).collect(),
-                std::mem::take(&mut self.exported),
-            );
+            self.exporter.barrier(marks.iter().any(|mark| mark.flush), marks, std::mem::take(&mut self.exported));
         }
         let delivered = self.exporter.settle();
         self.state.iter_mut().for_each(|state| state.strike_out(&delivered));
@@ -234,6 +228,8 @@ impl<'a> Merger<'a> {
 
     /// The shards swap their tables out as at a close, so no ring waits for the disk. The tables then rest here.
     fn checkpoint(&mut self) {
+        // First, so that an increase of a running total that comes meanwhile is repeated after a crash, and not lost.
+        let sessions = self.state.as_ref().map(|state| state.draft_sessions(&self.board.directory));
         let saved = self.ask(&Command::Save);
         for (id, mut windows) in export::by_interval(saved) {
             let Some(aggregation) = self.aggregation(id.rule) else { continue };
@@ -244,8 +240,8 @@ impl<'a> Merger<'a> {
             );
         }
         self.keep_budget();
-        if let Some(state) = &mut self.state {
-            let outcome = state.save(&self.board.directory, &self.program, self.resting.values());
+        if let Some((state, sessions)) = self.state.as_mut().zip(sessions) {
+            let outcome = state.save(sessions, &self.program, self.resting.values());
             let checkpoints = &mut lock(&self.board.notes).checkpoints;
             *(if outcome { &mut checkpoints.done } else { &mut checkpoints.failed }) += 1;
         }
@@ -256,13 +252,26 @@ impl<'a> Merger<'a> {
         self.incoming = Some((program.clone(), Vec::new()));
         let mut retired = self.ask(&Command::Reload(program.clone()));
         retired.extend(self.wake(|window| program.aggregation(window.rule).is_none()));
-        self.export(retired, Reason::Closed { now: None }, since);
         self.calendar.hasten(|window| if program.aggregation(window.rule).is_none() { 0 } else { u64::MAX });
-        // The outputs that are going must still have their say on the marks to come.
-        self.exporter.barrier(false, Vec::new(), std::mem::take(&mut self.exported));
 
-        outputs.announce(&program);
-        (self.program, self.exporter.outputs) = (program, outputs);
+        // A changed rule's intervals go to its new outputs, and those of a rule that is gone to its old ones.
+        let is_taken = |rule: &Aggregation| {
+            program.aggregations().any(|new| new.rule.name == rule.rule.name)
+                && outputs.of_rule(&rule.rule.name).next().is_some()
+        };
+        let (changed, gone): (Vec<_>, _) = retired
+            .into_iter()
+            .partition(|window| self.aggregation(window.id().rule).is_some_and(|rule| is_taken(&rule)));
+        self.export(gone, Reason::Closed { now: None }, since);
+        // The outputs that are going must still have their say on the marks to come.
+        self.exporter.barrier(false, Vec::new(), Vec::new());
+        self.exporter.outputs = outputs;
+        if !changed.is_empty() {
+            self.exporter.outputs.announce(&self.program);
+            self.export(changed, Reason::Closed { now: None }, since);
+        }
+        self.exporter.outputs.announce(&program);
+        self.program = program;
         self.post_rules();
         self.incoming.take().into_iter().flat_map(|(_, held)| held).for_each(|records| self.exporter.pass(records));
     }
@@ -274,12 +283,15 @@ impl<'a> Merger<'a> {
         let mut windows = self.ask(&Command::Drain);
         windows.extend(self.ask(&Command::Stop));
         windows.extend(self.wake(|_| true));
+        self.exporter.patient_until = Some(Instant::now() + LAST_DELIVERY / 2);
         self.export(windows, Reason::Closed { now: None }, since);
         self.calendar.take_due(u64::MAX);
         self.pass_marks();
         self.post_rules();
         self.board.directory.give_up_waiting(wall_clock(), &self.board.counters);
-        self.exporter.outputs.stop(&Outputs::default(), Instant::now() + LAST_DELIVERY);
+        self.exporter
+            .outputs
+            .stop(&Outputs::default(), (since + LAST_DELIVERY).max(Instant::now() + LAST_DELIVERY / 2));
         if let Some(state) = self.state {
             state.close(&self.board.directory);
         }

@@ -26,10 +26,19 @@ pub(super) enum Command {
     Stop,
 }
 
+/// A Kafka input's question: has all that it has delivered so far been exported?
+#[derive(Clone)]
+pub(super) struct Mark {
+    pub(super) input: usize,
+    pub(super) receipt: Receipt,
+    /// Export it now.
+    pub(super) flush: bool,
+}
+
 /// To a shard, from the stream inputs and from other shards.
 pub(super) enum Work {
     Delivery(Delivery),
-    Mark { receipt: Receipt, flush: bool },
+    Mark(Mark),
     Sets(SetQueue),
 }
 
@@ -46,10 +55,7 @@ pub(super) enum Event {
     },
     Passed(Records),
     /// All that the shard was given before this mark is in its tables.
-    Mark {
-        receipt: Receipt,
-        flush: bool,
-    },
+    Mark(Mark),
     Answer(Vec<Window>),
 }
 

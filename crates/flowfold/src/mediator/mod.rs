@@ -110,7 +110,9 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
 
     let last = board.snapshot();
     let rows: u64 = last.rules.iter().map(|rule| rule.exported_rows).sum();
-    let lost = list_counts(last.lost.iter().chain(&last.lost_sets)).unwrap_or_else(|| "nothing".to_owned());
+    let dropped = ("rows at the outputs".to_owned(), board::dropped_rows(&last));
+    let lost = list_counts(last.lost.iter().chain(&last.lost_sets).chain([(&dropped.0, &dropped.1)]))
+        .unwrap_or_else(|| "nothing".to_owned());
     tracing::info!("stopped: {} flow records in, {rows} rows out; lost: {lost}", last.flow_records);
     outcome
 }

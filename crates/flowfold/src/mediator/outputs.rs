@@ -49,11 +49,13 @@ impl Outputs {
         self.0.iter().for_each(|(settings, sink)| sink.set_streams(streams(settings, program)));
     }
 
-    /// Stops those that `kept` does not have, and says what they could not deliver.
-    pub(super) fn stop(&self, kept: &Self, deadline: Instant) {
+    /// Stops those that `kept` does not have, and returns how many rows they have dropped.
+    pub(super) fn stop(&self, kept: &Self, deadline: Instant) -> u64 {
         let ending = || self.all().filter(|sink| !kept.all().any(|other| Arc::ptr_eq(sink, other)));
         ending().for_each(|sink| sink.begin_stop(deadline));
+        let mut total = 0;
         for stats in ending().map(|sink| sink.stop(deadline)) {
+            total += stats.dropped.values().sum::<u64>();
             match crate::figures::list_counts(&super::board::counts(&stats.dropped)) {
                 Some(dropped) => {
                     tracing::warn!("output {}: {} rows delivered; dropped: {dropped}", stats.name, stats.rows)
@@ -61,5 +63,6 @@ impl Outputs {
                 None => tracing::info!("output {}: {} rows delivered", stats.name, stats.rows),
             }
         }
+        total
     }
 }

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 use flowfold_config::Config;
-use flowfold_engine::{Losses, Program, lock};
+use flowfold_engine::{Count, Losses, Program, lock};
 use sd_notify::NotifyState;
 use signal_hook::consts::SIGHUP;
 
-use super::board::Board;
+use super::board::{Board, dropped_rows};
 use super::inputs::Inputs;
 use super::messages::Request;
 use super::outputs::Outputs;
@@ -91,9 +91,10 @@ impl Supervisor<'_> {
     fn report_losses(&self, losses: &mut Losses) {
         let snapshot = self.board.snapshot();
         let flows = snapshot.rules.iter().map(|rule| rule.dropped_late_flows).sum();
-        if let Some(records) =
-            losses.update([flows, snapshot.lost.values().sum(), snapshot.lost_sets.values().sum()], wall_clock())
-        {
+        if let Some(records) = losses.update(
+            [flows, snapshot.lost.values().sum(), snapshot.lost_sets.values().sum(), dropped_rows(&snapshot)],
+            wall_clock(),
+        ) {
             let records = Arc::new(records);
             self.outputs.all().for_each(|sink| sink.send_metadata(records.clone()));
         }
@@ -134,7 +135,8 @@ impl Supervisor<'_> {
         let (done, switched) = bounded(0);
         _ = self.requests.send(Request::Reload { program: program.clone(), outputs: outputs.clone(), done });
         _ = switched.recv();
-        self.outputs.stop(&outputs, Instant::now() + LAST_DELIVERY);
+        let dropped = self.outputs.stop(&outputs, Instant::now() + LAST_DELIVERY);
+        self.board.counters.add(Count::DroppedByRemovedOutputs, dropped as usize);
         (self.program, self.outputs) = (program, outputs);
         Ok(())
     }

@@ -241,10 +241,10 @@ impl<'a> Worker<'a> {
                     messages += 1;
                 }
             }
-            Work::Mark { receipt, flush } => {
+            Work::Mark(mark) => {
                 self.decoder.tidy(true, &mut self.shard);
                 self.shard.flush();
-                _ = self.events.send(Event::Mark { receipt, flush });
+                _ = self.events.send(Event::Mark(mark));
             }
         }
         messages

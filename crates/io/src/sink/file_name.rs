@@ -73,7 +73,10 @@ impl Claim {
                 let names = std::iter::once(path.clone()).chain((1..).map(|n| with_infix(path, &n.to_string())));
                 let is_free =
                     |name: &PathBuf| name.symlink_metadata().is_err() && (name == path || !marker(name).exists());
-                fs::rename(marker(path), names.into_iter().find(is_free).unwrap_or_default())
+                fs::rename(marker(path), names.into_iter().find(is_free).unwrap_or_default())?;
+                // Not every file system can sync a folder, and the file is whole either way.
+                _ = make_folder(path).and_then(File::open).and_then(|folder| folder.sync_all());
+                Ok(())
             }
         }
     }

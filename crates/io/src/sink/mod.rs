@@ -85,6 +85,13 @@ impl Sink {
         }
     }
 
+    /// Waits while the queue is over half full, for a caller that has the time.
+    pub fn wait_for_room(&self, deadline: Instant) {
+        while self.queue.is_half_full() && Instant::now() < deadline {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+    }
+
     /// Options records, which only IPFIX carries. They count as no rows, and are not kept for a peer that is away.
     pub fn send_metadata(&self, records: Arc<Records>) {
         if self.takes_metadata {

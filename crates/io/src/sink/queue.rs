@@ -109,6 +109,11 @@ impl Queue {
         lock(&self.state).octets
     }
 
+    pub(super) fn is_half_full(&self) -> bool {
+        let state = lock(&self.state);
+        state.octets + state.entries.len() * OVERHEAD > self.limit / 2
+    }
+
     /// Takes no more rows. The worker has until the deadline.
     pub(super) fn close(&self, deadline: Instant) {
         lock(&self.state).deadline.get_or_insert(deadline);

@@ -98,7 +98,7 @@ impl Worker {
             if give_up.is_some_and(|time| Instant::now() >= time) {
                 break;
             }
-            if (overdue || spooled) && self.last_spooled.elapsed() > PATIENCE {
+            if self.queue.is_half_full() || ((overdue || spooled) && self.last_spooled.elapsed() > PATIENCE) {
                 self.spool_all();
             }
         }

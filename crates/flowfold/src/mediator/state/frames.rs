@@ -35,7 +35,7 @@ pub(super) fn frame(kind: u8, parts: &[&[u8]]) -> Vec<u8> {
 }
 
 /// Writes beside the file, and takes its place only when whole. Keeps its first error for the end.
-pub(super) struct FrameWriter {
+pub(in crate::mediator) struct FrameWriter {
     file: io::Result<BufWriter<File>>,
     path: PathBuf,
     pub(super) position: u64,
@@ -77,6 +77,8 @@ impl FrameWriter {
             let file = file.into_inner()?;
             file.sync_data()?;
             std::fs::rename(&draft, &self.path)?;
+            // The file is in place whether or not its name could be made to outlast a power cut.
+            _ = File::open(self.path.with_file_name(".")).and_then(|folder| folder.sync_all());
             Ok(file)
         });
         finished.inspect_err(|_| _ = std::fs::remove_file(&draft))

@@ -36,9 +36,10 @@ pub(super) struct State {
     in_flight: BTreeMap<u64, (Range<u64>, u8)>,
 }
 
-fn set_aside(path: &Path, label: &str, why: &str) {
+/// `how` moves the file, or links it.
+fn set_aside(path: &Path, label: &str, how: fn(PathBuf, PathBuf) -> io::Result<()>, why: &str) {
     let aside = path.with_extension(format!("{label}-{}", wall_clock()));
-    match std::fs::rename(path, &aside) {
+    match how(path.to_owned(), aside.clone()) {
         Ok(()) => tracing::error!("{} is set aside as {}: {why}", path.display(), aside.display()),
         Err(error) => tracing::error!("{} is not used ({why}), and cannot be set aside: {error}", path.display()),
     }
@@ -80,7 +81,7 @@ impl State {
             })
         });
         if let Err(why) = sessions {
-            set_aside(&self.sessions, "damaged", &why);
+            set_aside(&self.sessions, "damaged", std::fs::rename, &why);
         }
         directory.expire(now, counters);
 
@@ -100,11 +101,13 @@ impl State {
         });
         counters.add(Count::UnknownPartial, unmatched);
         match checkpoint {
-            Err(why) => set_aside(&self.checkpoint, "damaged", &why),
+            Err(why) => set_aside(&self.checkpoint, "damaged", std::fs::rename, &why),
             Ok(()) if unmatched > 0 => {
                 let why =
                     "it has rows of rules that are changed or gone, which only their old configuration can export";
-                set_aside(&self.checkpoint, "unmatched", why);
+                // It stays in place too, for the other rules, until a new checkpoint has their rows.
+                set_aside(&self.checkpoint, "unmatched", std::fs::hard_link, why);
+                self.make_due();
             }
             Ok(()) => {}
         }
@@ -132,12 +135,12 @@ impl State {
     /// Returns whether it worked. If not, the files stay as they were.
     pub(super) fn save<'a>(
         &mut self,
-        directory: &Directory,
+        sessions: FrameWriter,
         program: &Program,
         windows: impl Iterator<Item = &'a Window>,
     ) -> bool {
         self.due = Instant::now() + self.period;
-        let outcome = self.save_windows(program, windows).and_then(|()| self.save_sessions(directory));
+        let outcome = self.save_windows(program, windows).and_then(|()| sessions.finish());
         outcome.inspect_err(|error| self.complain(error)).is_ok()
     }
 
@@ -148,11 +151,12 @@ impl State {
         }
     }
 
-    fn save_sessions(&self, directory: &Directory) -> io::Result<()> {
+    /// For [`Self::save`], which puts it in place.
+    pub(super) fn draft_sessions(&self, directory: &Directory) -> FrameWriter {
         let mut writer = FrameWriter::create(&self.sessions);
         writer.put(SESSIONS, &[&directory.save_sessions()]);
         directory.save_totals(&mut |block| writer.put(TOTALS, &[block]));
-        writer.finish().map(drop)
+        writer
     }
 
     fn save_windows<'a>(&mut self, program: &Program, windows: impl Iterator<Item = &'a Window>) -> io::Result<()> {
@@ -192,7 +196,7 @@ impl State {
     pub(super) fn close(self, directory: &Directory) {
         let removed = std::fs::remove_file(&self.checkpoint)
             .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) });
-        if let Err(error) = removed.and(self.save_sessions(directory)) {
+        if let Err(error) = removed.and(self.draft_sessions(directory).finish()) {
             self.complain(&error);
         }
     }
