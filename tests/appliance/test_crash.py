@@ -139,16 +139,18 @@ def test_a_full_state_folder_fails_checkpoints_and_nothing_else(tmp_path, cleanu
 
 
 def test_state_of_format_version_1_is_read(start, tmp_path):
-    """The sample is of a mediator with this rule, killed after one FLOW at 1 in 10, from 127.0.0.1."""
+    """The sample is of a mediator with this rule, killed after FLOW and a running total of 70, both at 1 in 10."""
     shutil.copytree(Path(__file__).with_name("state-v1"), tmp_path / "state")
     values = [*COUNTERS, "distinctCountOfSourceIPAddress"]
     running = start(rule("r", "protocolIdentifier", values=values), limits={"template_lifetime": "36500d"})
     [exporter] = running.stats()["exporters"]
-    assert (exporter["templates"], exporter["sampling_rate"]) == (2, 10)
-    running.send(Exporter().message(FLOW))
-    running.wait_for(flow_records=1)
-    [row] = running.finish()
-    assert (row["protocolIdentifier"], row["octetDeltaCount"], row["distinctCountOfSourceIPAddress"]) == (6, 2000, 1)
+    assert (exporter["templates"], exporter["sampling_rate"]) == (3, 10)
+    exporter = Exporter()
+    running.send(exporter.message(FLOW))
+    running.send(exporter.message({"protocolIdentifier": 17, "flowStartSeconds": 9, "octetTotalCount": 75}))
+    running.wait_for(flow_records=2)
+    names = "protocolIdentifier", "octetDeltaCount", "distinctCountOfSourceIPAddress"
+    assert [tuple(row[name] for name in names) for row in running.finish()] == [(6, 2000, 1), (17, 750, 0)]
 
 
 def test_a_start_that_fails_keeps_the_rows_of_unchanged_rules(tmp_path, start):

@@ -15,8 +15,6 @@ FEW_HOSTS = 20_000
 RECORD_OCTETS = 64
 SOURCE = ["sourceIPAddress"]
 DISTINCT = {"distinct": "destinationIPAddress", "as": "peers"}
-# In a file, all exporters are domains of one sender.
-LIMITS = {"sessions_per_exporter": 8192}
 
 TRAFFIC_FEATURES = {
     "shuffled fields": "--shuffle-fields",
@@ -90,7 +88,7 @@ def features(lab: Lab) -> Table:
     plain: dict[str, float] = {}
 
     def measure(name: str, traffic: Traffic, config: Json | None = None, keys: str = f"{FEW_HOSTS:,} keys") -> None:
-        measured = cost(lab, {"limits": LIMITS, "rules": [rule(SOURCE)]} | (config or {}), traffic)
+        measured = cost(lab, {"rules": [rule(SOURCE)]} | (config or {}), traffic)
         table.add(name, keys, measured, measured - plain.setdefault(keys, measured))
 
     usual = lab.traffic(hosts=FEW_HOSTS)

@@ -13,7 +13,8 @@ def memory(lab: Lab) -> Table:
         ["keys", "records", "rows", "octets a row", "CPU ns a record"],
         Bars("keys", "octets a row"),
     )
-    for hosts in (lab.hosts, 10 * lab.hosts):
+    # Of 10.64 million hosts, the records draw ten million.
+    for hosts in (lab.hosts, round(10.64 * lab.hosts)):
         traffic = lab.traffic(records=6 * lab.records, hosts=hosts)
         base = lab.aggregate({"rules": [rule([])]}, traffic).usage.peak_octets
         folded = lab.aggregate({"rules": [rule(HOSTS)]}, traffic)

@@ -47,7 +47,7 @@ pub struct Workers {
 
 impl Default for Workers {
     fn default() -> Self {
-        let wake_delay = Span::from_millis(2);
+        let wake_delay = Span::from_millis(10);
         Self { cpus: None, memory: None, huge_pages: true, batch: 256, wake_delay, merge_threads: None, hand_off: true }
     }
 }

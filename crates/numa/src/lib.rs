@@ -12,5 +12,5 @@ mod topology;
 pub use block::{Block, Placement, prefer_huge_pages};
 pub use instructions::{prefetch, vectorised};
 pub use memory::{resident_memory, total_memory};
-pub use thread::{allowed_cpus, monotonic_nanos, pin_to_cpu, with_memory_on};
+pub use thread::{allowed_cpus, keep_to_cpus, monotonic_nanos, pin_to_cpu, with_memory_on};
 pub use topology::{Topology, parse_cpu_list};

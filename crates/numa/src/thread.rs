@@ -11,8 +11,15 @@ type CpuMask = [libc::c_ulong; MAX_CPUS / WORD_BITS];
 
 /// Binds the calling thread to one CPU.
 pub fn pin_to_cpu(cpu: usize) -> io::Result<()> {
+    keep_to_cpus(&[cpu])
+}
+
+/// Keeps the calling thread, and those that it starts from now on, to these CPUs.
+pub fn keep_to_cpus(cpus: &[usize]) -> io::Result<()> {
     let mut mask: CpuMask = [0; _];
-    *mask.get_mut(cpu / WORD_BITS).ok_or(io::ErrorKind::InvalidInput)? = 1 << (cpu % WORD_BITS);
+    for cpu in cpus {
+        *mask.get_mut(cpu / WORD_BITS).ok_or(io::ErrorKind::InvalidInput)? |= 1 << (cpu % WORD_BITS);
+    }
     // SAFETY: the mask is as long as the call is told.
     match unsafe { libc::sched_setaffinity(0, size_of_val(&mask), mask.as_ptr().cast()) } {
         0 => Ok(()),

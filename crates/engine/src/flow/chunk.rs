@@ -74,6 +74,17 @@ impl<'a> Chunk<'a> {
             Some(4) => self.gather::<4>(field, 0, out),
             Some(2) => self.gather::<2>(field, 0, out),
             Some(1) => self.gather::<1>(field, 0, out),
+            _ => self.odd_numbers(field, out),
+        }
+    }
+
+    fn odd_numbers(&self, field: usize, out: &mut [u64]) {
+        match self.length(field) {
+            Some(3) => self.gather::<3>(field, 0, out),
+            Some(5) => self.gather::<5>(field, 0, out),
+            Some(6) => self.gather::<6>(field, 0, out),
+            Some(7) => self.gather::<7>(field, 0, out),
+            Some(length @ 9..) => self.gather::<8>(field, length - 8, out),
             _ => out.iter_mut().enumerate().for_each(|(record, out)| *out = read_unsigned(self.cell(field, record))),
         }
     }

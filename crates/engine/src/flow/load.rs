@@ -96,10 +96,23 @@ impl Loader {
             self.frames.extend((0..chunk.len).map(|record| Frame::parse(chunk.cell(field, record), has_ethernet)));
         }
         let Some(both) = &job.plan.both_versions else { return };
+        let mut words = [0; BATCH];
+        let [has_v4, has_v6] = both.endpoints.each_ref().map(|fields| {
+            let mut any = [false; BATCH];
+            for &field in fields {
+                let mut note = |words: &[u64]| any.iter_mut().zip(words).for_each(|(any, &word)| *any |= word != 0);
+                chunk.numbers(field, &mut words[..chunk.len]);
+                note(&words[..chunk.len]);
+                if chunk.length(field) == Some(16) {
+                    chunk.gather::<8>(field, 0, &mut words[..chunk.len]);
+                    note(&words[..chunk.len]);
+                }
+            }
+            any
+        });
+        both.version.inspect(|&field| chunk.numbers(field, &mut words[..chunk.len]));
         for (record, is_v6) in self.is_v6[..chunk.len].iter_mut().enumerate() {
-            let is_set = |fields: &[usize]| fields.iter().any(|&field| !is_zero(chunk.cell(field, record)));
-            let stated = both.version.map(|field| read_unsigned(chunk.cell(field, record)));
-            *is_v6 = match (is_set(&both.endpoints[0]), is_set(&both.endpoints[1]), stated) {
+            *is_v6 = match (has_v4[record], has_v6[record], both.version.map(|_| words[record])) {
                 (v4, v6, _) if v4 != v6 => v6,
                 (_, _, Some(version @ (4 | 6))) => version == 6,
                 // A tunnel: as with a repeated element, the first counts.
@@ -128,12 +141,16 @@ impl Loader {
                 self.scaling.apply(&mut column.lanes[0][rows], job);
             }
             Load::OfVersion { field, v6 } => {
-                read_cells(
-                    job,
-                    column,
-                    rows,
-                    |record| if self.is_v6[record] == v6 { chunk.cell(field, record) } else { &[] },
-                );
+                read_field(job, field, column, rows.clone());
+                let is_other = || self.is_v6.iter().map(|&is_v6| is_v6 != v6);
+                for lane in &mut column.lanes {
+                    lane[rows.clone()]
+                        .iter_mut()
+                        .zip(is_other())
+                        .for_each(|(word, other)| *word = if other { 0 } else { *word });
+                }
+                column.absent[rows].iter_mut().zip(is_other()).for_each(|(absent, other)| *absent |= other);
+                column.any_absent = true;
             }
             Load::Either { fields, endpoint } => read_cells(job, column, rows, |record| {
                 let [v4, v6] = fields.map(|field| chunk.cell(field, record));
@@ -187,6 +204,13 @@ fn read_field(job: &Job<'_>, field: usize, column: &mut Column, rows: Range<usiz
 fn read_wide_field(job: &Job<'_>, field: usize, column: &mut Column, rows: Range<usize>) {
     let chunk = job.chunk;
     match (column.kind, chunk.length(field), &mut column.lanes[..]) {
+        // Wider than its type, as some devices send. Its values nearly always fit all the same.
+        (Kind::Unsigned { bits }, Some(..=8), [lane]) => {
+            chunk.numbers(field, &mut lane[rows.clone()]);
+            if lane[rows.clone()].iter().fold(0, |all, word| all | word).unbounded_shr(bits) != 0 {
+                read_cells(job, column, rows, |record| chunk.cell(field, record));
+            }
+        }
         (Kind::Address, Some(4), [high, low, version]) => {
             high[rows.clone()].fill(0);
             chunk.gather::<4>(field, 0, &mut low[rows.clone()]);

@@ -124,6 +124,8 @@ impl Plan {
         if normalize.split_biflows {
             views.extend(Some(view(true)).filter(|view| view.counters != [Load::Absent, Load::Absent]));
         }
+        let asks_version = |load: &Load| matches!(load, Load::OfVersion { .. } | Load::Either { .. });
+        let has_both = has_both && views.iter().flat_map(|view| &view.loads).any(asks_version);
         Self {
             shape: shape.clone(),
             views,

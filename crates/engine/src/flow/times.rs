@@ -1,5 +1,6 @@
 //! A flow's start and end, from whichever times its record has.
 
+use flowfold_numa::vectorised;
 use flowfold_wire::{ElementId, ie, ntp_to_millis};
 
 use super::batch::BATCH;
@@ -69,8 +70,19 @@ impl Times {
     /// Afterwards, `start <= end <= LAST_TIME` in every row.
     #[inline(always)]
     pub(crate) fn load(&self, chunk: &Chunk<'_>, context: &Context, starts: &mut [u64], ends: &mut [u64]) {
-        self.resolve(self.start, chunk, context, starts);
-        self.resolve(self.end, chunk, context, ends);
+        match (self.start, self.end.or(self.observed)) {
+            (None, None) => {
+                [&mut *starts, &mut *ends].into_iter().for_each(|times| times.fill(context.header.export_time))
+            }
+            (None, instant) if self.end.is_none() || self.duration.is_none() => {
+                self.resolve(instant, chunk, context, ends);
+                starts.copy_from_slice(ends);
+            }
+            _ => {
+                self.resolve(self.start, chunk, context, starts);
+                self.resolve(self.end, chunk, context, ends);
+            }
+        }
         let is_odd = |(&start, &end): (&u64, &u64)| (start > end) | (end > LAST_TIME);
         if starts.iter().zip(&*ends).fold(false, |any, times| any | is_odd(times)) {
             self.mend(chunk, context, starts, ends);
@@ -87,12 +99,19 @@ impl Times {
     fn resolve(&self, time: Option<(usize, Form)>, chunk: &Chunk<'_>, context: &Context, out: &mut [u64]) {
         let Some((field, form)) = time else { return out.fill(UNKNOWN) };
         chunk.numbers(field, out);
-        if form != Form::Millis || chunk.length(field).is_none() {
-            self.convert(field, form, chunk, context, out);
+        if form != Form::Millis {
+            vectorised(
+                #[inline(always)]
+                || self.convert(form, chunk, context, out),
+            );
+        }
+        if chunk.length(field).is_none() {
+            Self::note_empty(field, chunk, out);
         }
     }
 
-    fn convert(&self, field: usize, form: Form, chunk: &Chunk<'_>, context: &Context, times: &mut [u64]) {
+    #[inline(always)]
+    fn convert(&self, form: Form, chunk: &Chunk<'_>, context: &Context, times: &mut [u64]) {
         let export = context.header.export_time;
         match (form, context.header.uptime) {
             (Form::Millis, _) => {}
@@ -106,20 +125,22 @@ impl Times {
                 *time = export.saturating_add_signed(((*time as u32).wrapping_sub(now) as i32).into());
             }),
             (Form::Uptime, None) => {
+                let announced = context.boot_time.unwrap_or(UNKNOWN);
+                let Some(field) = self.boot else {
+                    return times.iter_mut().for_each(|time| *time = after_boot(announced, *time, export));
+                };
                 let mut boots = [0; BATCH];
-                if let Some(boot) = self.boot {
-                    chunk.numbers(boot, &mut boots[..times.len()]);
-                }
-                for (time, boot) in times.iter_mut().zip(boots) {
-                    let boot = Some(boot).filter(|&boot| boot != 0).or(context.boot_time);
-                    *time = boot.map_or(UNKNOWN, |boot| unwrap_uptime(boot.saturating_add(*time), export));
+                chunk.numbers(field, &mut boots[..times.len()]);
+                for (time, &boot) in times.iter_mut().zip(&boots) {
+                    *time = after_boot(if boot == 0 { announced } else { boot }, *time, export);
                 }
             }
         }
-        if chunk.length(field).is_none() {
-            let empty = times.iter_mut().enumerate().filter(|(record, _)| chunk.cell(field, *record).is_empty());
-            empty.for_each(|(_, time)| *time = UNKNOWN);
-        }
+    }
+
+    fn note_empty(field: usize, chunk: &Chunk<'_>, times: &mut [u64]) {
+        let empty = times.iter_mut().enumerate().filter(|(record, _)| chunk.cell(field, *record).is_empty());
+        empty.for_each(|(_, time)| *time = UNKNOWN);
     }
 
     fn mend(&self, chunk: &Chunk<'_>, context: &Context, starts: &mut [u64], ends: &mut [u64]) {
@@ -148,8 +169,10 @@ impl Times {
 }
 
 /// Uptimes wrap after 49.7 days. Adds as many wraps as bring the time nearest to the export.
-fn unwrap_uptime(time: u64, export: u64) -> u64 {
-    time.saturating_add((export.saturating_sub(time) + (1 << 31)) >> 32 << 32)
+#[inline(always)]
+fn after_boot(boot: u64, uptime: u64, export: u64) -> u64 {
+    let time = boot.min(LAST_TIME + 1) + uptime.min(LAST_TIME + 1);
+    time + ((export.saturating_sub(time) + (1 << 31)) >> 32 << 32)
 }
 
 #[cfg(test)]
@@ -159,8 +182,8 @@ mod tests {
     #[test]
     fn uptimes_of_a_device_up_for_months_land_near_the_export() {
         let (boot, wraps) = (1_700_000_000_000, 3 << 32);
-        assert_eq!(unwrap_uptime(boot + 500, boot + wraps + 900), boot + wraps + 500);
-        assert_eq!(unwrap_uptime(boot + u64::from(u32::MAX), boot + wraps + 900), boot + wraps - 1);
-        assert_eq!(unwrap_uptime(boot + 500, boot), boot + 500);
+        assert_eq!(after_boot(boot, 500, boot + wraps + 900), boot + wraps + 500);
+        assert_eq!(after_boot(boot, u64::from(u32::MAX), boot + wraps + 900), boot + wraps - 1);
+        assert_eq!(after_boot(boot, 500, boot), boot + 500);
     }
 }

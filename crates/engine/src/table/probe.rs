@@ -13,7 +13,7 @@ use super::segment::{Segment, home};
 use super::{RowSize, Table};
 
 /// How many keys ahead of its use a slot is fetched.
-const AHEAD: usize = 32;
+const AHEAD: usize = 64;
 /// The words in a cache line.
 const LINE: usize = 8;
 

@@ -282,7 +282,7 @@ impl Intake for Door {
             if shard.work.send(Work::Mark(Mark { input: self.input, receipt: receipt.clone(), flush })).is_err() {
                 receipt.fail();
             }
-            _ = shard.waker.wake();
+            shard.wake();
         }
     }
 }

@@ -1,6 +1,7 @@
 //! What the mediator's threads say to each other.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 
 use crossbeam::channel::{Sender, TrySendError};
 use flowfold_engine::{Program, SetQueue, Window, WindowId};
@@ -75,21 +76,28 @@ pub(super) struct ShardHandle {
     pub(super) commands: Sender<Command>,
     pub(super) work: Sender<Work>,
     pub(super) waker: Waker,
+    pub(super) thread: OnceLock<Thread>,
     pub(super) board: ShardBoard,
     /// Fed from Kafka, which keeps its input: so it is not checkpointed, and takes no other shard's work.
     pub(super) replays: bool,
 }
 
 impl ShardHandle {
+    /// Whether it waits for datagrams or lets them gather.
+    pub(super) fn wake(&self) {
+        _ = self.waker.wake();
+        self.thread.get().inspect(|thread| thread.unpark());
+    }
+
     pub(super) fn command(&self, command: Command) {
         _ = self.commands.send(command);
-        _ = self.waker.wake();
+        self.wake();
     }
 
     /// Gives the work back if there is no room for it.
     pub(super) fn offer(&self, work: Work) -> Result<(), Work> {
         self.work.try_send(work).map_err(TrySendError::into_inner)?;
-        _ = self.waker.wake();
+        self.wake();
         Ok(())
     }
 }

@@ -6,6 +6,7 @@ mod exporter;
 mod inputs;
 mod merger;
 mod messages;
+mod nap;
 mod outputs;
 mod placement;
 mod source;
@@ -58,6 +59,7 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
         .map(|(xdp, steering)| (topology.node_of_interface(&xdp.interface), steering.queues().len()))
         .collect();
     let cpus = placement::choose_cpus(&config.workers, &topology, &allowed, &interfaces);
+    let merge_threads = placement::leave_shards_alone(&config.workers, &allowed, &cpus);
     let (board, mailboxes) = make_board(&config, &topology, &cpus)?;
     let pools = make_pools(&config, &program, &board);
     let any_pool = pools.values().next().map(|(pool, _)| pool.clone()).context("there is no CPU to run on")?;
@@ -96,8 +98,7 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
                 worker.run();
             });
         }
-        let exporter =
-            Exporter::new(board, outputs.clone(), any_pool, placement::merge_threads(&config.workers, &allowed, &cpus));
+        let exporter = Exporter::new(board, outputs.clone(), any_pool, merge_threads);
         let merger = Merger::new(board, program.clone(), events, exporter, pools.values().cloned().collect(), state);
         spawn(scope, "merger".to_owned(), move || merger.run(&requests));
 

@@ -27,7 +27,12 @@ pub(super) fn choose_cpus(
     cpus
 }
 
-/// The CPUs that no shard has, up to a few: merging is bound by memory, not by arithmetic.
-pub(super) fn merge_threads(workers: &Workers, allowed: &[usize], shard_cpus: &[usize]) -> usize {
-    workers.merge_threads.unwrap_or_else(|| allowed.iter().filter(|cpu| !shard_cpus.contains(cpu)).count().clamp(1, 8))
+/// Keeps the threads to come off the shards' CPUs, if there are others: one time slice lost fills a ring.
+/// Returns how many threads merge: up to a few, as that is bound by memory and not by arithmetic.
+pub(super) fn leave_shards_alone(workers: &Workers, allowed: &[usize], shard_cpus: &[usize]) -> usize {
+    let others: Vec<_> = allowed.iter().copied().filter(|cpu| !shard_cpus.contains(cpu)).collect();
+    if !others.is_empty() {
+        _ = flowfold_numa::keep_to_cpus(&others);
+    }
+    workers.merge_threads.unwrap_or(others.len().clamp(1, 8))
 }

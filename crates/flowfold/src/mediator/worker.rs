@@ -1,7 +1,7 @@
 //! A shard's thread: receive, fold, and answer the merger between batches.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Sender, bounded};
@@ -17,6 +17,7 @@ use mio::{Events, Interest, Poll, Token};
 
 use super::board::{Board, ShardBoard, ShardTimings};
 use super::messages::{Command, Event, ShardHandle, Work};
+use super::nap::Nap;
 use super::source::{Moment, Source};
 
 /// How often a shard posts its figures.
@@ -40,7 +41,7 @@ impl Mailbox {
         let ((command_sender, commands), (work_sender, work)) = (bounded(1), bounded(WAITING_WORK));
         Ok((
             Self { poll, commands, work },
-            ShardHandle { commands: command_sender, work: work_sender, waker, board, replays },
+            ShardHandle { commands: command_sender, work: work_sender, waker, thread: OnceLock::new(), board, replays },
         ))
     }
 
@@ -102,6 +103,7 @@ pub(super) struct Worker<'a> {
     decoder: Decoder,
     shard: Shard,
     timings: ShardTimings,
+    nap: Nap,
     /// The shards on other CPUs that may take its work, next to be asked first.
     helpers: Vec<&'a ShardHandle>,
 }
@@ -110,7 +112,7 @@ pub(super) struct Worker<'a> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Next {
     Pass,
-    /// Waking for each datagram costs more than the work on it: let some gather.
+    /// Let datagrams gather, for no longer than this.
     Nap(Duration),
     Wait,
 }
@@ -132,6 +134,7 @@ impl<'a> Worker<'a> {
             decoder: Decoder::new(&board.directory, &program.settings().exporters, counters, false),
             helpers: board.shards.iter().filter(helps).collect(),
             timings: ShardTimings::default(),
+            nap: Nap::new(settings.batch, settings.wake_delay.duration()),
             own,
             settings,
             mailbox,
@@ -144,6 +147,7 @@ impl<'a> Worker<'a> {
     pub(super) fn run(mut self) {
         let mut ready = Events::with_capacity(8);
         let mut next_tick = 0;
+        self.own.thread.get_or_init(std::thread::current);
         loop {
             let now = self.now();
             if let Ok(command) = self.mailbox.commands.try_recv()
@@ -159,9 +163,10 @@ impl<'a> Worker<'a> {
             match next {
                 Next::Pass => {}
                 _ if self.sources.iter().any(Source::polls_busily) => {}
-                Next::Nap(nap) => std::thread::sleep(nap),
+                Next::Nap(longest) => std::thread::park_timeout(self.nap.next().min(longest)),
                 // Readiness is signalled only when it changes, which is safe as the last pass found nothing.
                 Next::Wait => {
+                    self.nap.reset();
                     _ = self.mailbox.poll.poll(&mut ready, Some(Duration::from_nanos(next_tick - now.monotonic)))
                 }
             }
@@ -190,9 +195,10 @@ impl<'a> Worker<'a> {
             next = next.min(match received {
                 0 => Next::Wait,
                 _ if received >= self.settings.batch => Next::Pass,
-                _ => Next::Nap(source.patience().min(self.settings.wake_delay.duration())),
+                _ => Next::Nap(source.patience()),
             });
         }
+        self.nap.note(datagrams);
         if let Some((helper, sets)) = helper.zip(router.handed).filter(|(_, sets)| !sets.is_empty()) {
             let count = sets.len();
             match helper.offer(Work::Sets(sets)) {
