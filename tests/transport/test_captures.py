@@ -1,6 +1,7 @@
 """Every container gives the plain IPFIX file's rows, and a damaged one gives what can be read."""
 
 import gzip
+import json
 import random
 import struct
 
@@ -138,3 +139,14 @@ def test_a_damaged_file_gives_what_came_before_and_spares_the_next(tmp_path, dam
 def test_a_file_of_another_kind_is_named(tmp_path, data, cause):
     (path := tmp_path / "input").write_bytes(data)
     assert cause in flowfold("dump", path, code=1).stderr
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_threads_that_read_files_side_by_side_get_every_message_up_to_the_damage(tmp_path, threads):
+    paths = [tmp_path / f"{name}.ipfix" for name in ("first", "cut", "last")]
+    made = [json.loads(flowfold("generate", "-o", path, "--records", 30_000, "--seed", 1).stdout) for path in paths]
+    whole = paths[1].read_bytes()
+    paths[1].write_bytes(whole + bytes(range(1, 200)) + whole)
+    done = flowfold("aggregate", "--value", "octetDeltaCount", "--threads", threads, *paths, code=1)
+    assert json.loads(done.stdout)["octetDeltaCount"] == sum(each["octets"] for each in made)
+    assert f"cut.ipfix: at offset {len(whole)}" in done.stderr

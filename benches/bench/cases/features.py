@@ -79,24 +79,21 @@ def features(lab: Lab) -> Table:
     """The cost of each feature"""
     table = Table(
         "The cost of each feature",
-        f"{lab.records:,} records from a file on one core, best of {lab.repeats}, start-up left out. Each row changes "
-        "one thing in the plain rule above it: a source address as key, and two counters. The routing table has "
-        f"{lab.hosts:,} random prefixes, and maps as many hosts to {FEW_HOSTS:,} AS numbers.",
+        f"{lab.records:,} records from a file on one core, best of {lab.repeats**2}, start-up left out. Each row "
+        "changes one thing in the plain rule above it: a source address as key, and two counters. The routing "
+        f"table has {lab.hosts:,} random prefixes, and maps as many hosts to {FEW_HOSTS:,} AS numbers.",
         ["feature", "keys", COST, "ns more"],
         Bars("feature", COST, "keys"),
     )
-    plain: dict[str, float] = {}
+    cases: list[tuple[str, str, Json, Traffic]] = []
 
     def measure(name: str, traffic: Traffic, config: Json | None = None, keys: str = f"{FEW_HOSTS:,} keys") -> None:
-        measured = cost(lab, {"rules": [rule(SOURCE)]} | (config or {}), traffic)
-        table.add(name, keys, measured, measured - plain.setdefault(keys, measured))
+        cases.append((name, keys, {"rules": [rule(SOURCE)]} | (config or {}), traffic))
 
     usual = lab.traffic(hosts=FEW_HOSTS)
     measure("plain", usual)
     for name, flags in TRAFFIC_FEATURES.items():
-        traffic = lab.traffic(*flags.split(), hosts=FEW_HOSTS)
-        measure(name, traffic)
-        traffic.path.unlink()
+        measure(name, lab.traffic(*flags.split(), hosts=FEW_HOSTS))
     for name, settings in RULE_FEATURES.items():
         measure(name, usual, {"rules": [rule(SOURCE) | settings]})
     masked = [rule([{"field": "sourceIPv4Address", "mask": 32 - bits}]) for bits in range(10)]
@@ -107,6 +104,12 @@ def features(lab: Lab) -> Table:
 
     measure("plain", lab.traffic(), keys=f"up to {lab.hosts:,} keys")
     measure("skewed keys", lab.traffic("--skew", 1), keys=f"up to {lab.hosts:,} keys")
+
+    # In rounds, as a shared host is slow for seconds at a time.
+    rounds = [[cost(lab, config, traffic) for *_, config, traffic in cases] for _ in range(lab.repeats)]
+    plain: dict[str, float] = {}
+    for (name, keys, *_), measured in zip(cases, map(min, zip(*rounds, strict=True)), strict=True):
+        table.add(name, keys, measured, measured - plain.setdefault(keys, measured))
     return table
 
 

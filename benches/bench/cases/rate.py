@@ -61,9 +61,10 @@ def interval_seconds(lab: Lab) -> int:
 
 
 @functools.cache
-def through_closes(lab: Lab, rate: float, repeat: int) -> Outcome:
+def through_closes(lab: Lab, rate: float, repeat: int, expected_keys: int = 0) -> Outcome:
     """Flows are timed by their arrival, so that one file fills interval after interval."""
     closing = rule(HOSTS, interval=f"{interval_seconds(lab)}s", distribution="end", lateness="200ms")
+    closing |= {"expected_keys": expected_keys} if expected_keys else {}
     config = {"exporters": {"defaults": {"arrival_time": True}}, "rules": [closing]}
     return feed(lab, mediator(lab, config, one_core=False), lab.traffic(), rate, repeat)
 
@@ -95,11 +96,13 @@ def latency(lab: Lab) -> Table:
     half, shown = at_full_and_half_rate(lab)["half"], [50, 90, 99, 99.9, 99.99]
     table = Table(
         "Latency at half of the full rate",
-        f"In milliseconds, at {half.sent.rate / 1e6:.2f} {RATE}. {closes_method(lab)}",
+        f"In milliseconds, at {half.sent.rate / 1e6:.2f} {RATE}. {closes_method(lab)} The first row is of a "
+        "run with `expected_keys` set, which faults the tables in at the start.",
         ["stage", "count", *(f"p{percentile}" for percentile in shown), "max"],
         Percentiles("stage", "milliseconds"),
     )
-    for name, histogram in half.stats["latency"].items():
+    expecting = through_closes(lab, half.sent.rate, 6, lab.hosts).stats["latency"]["ring_wait"]
+    for name, histogram in ({"ring wait, keys expected": expecting} | half.stats["latency"]).items():
         if name != "flow_age" and histogram["count"]:
             at = {entry["percentile"]: entry["seconds"] * 1e3 for entry in histogram["percentiles"]}
             table.add(name.replace("_", " "), histogram["count"], *map(at.get, shown), histogram["max_seconds"] * 1e3)

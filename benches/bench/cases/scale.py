@@ -13,9 +13,8 @@ def memory(lab: Lab) -> Table:
         ["keys", "records", "rows", "octets a row", "CPU ns a record"],
         Bars("keys", "octets a row"),
     )
-    # Of 10.64 million hosts, the records draw ten million.
-    for hosts in (lab.hosts, round(10.64 * lab.hosts)):
-        traffic = lab.traffic(records=6 * lab.records, hosts=hosts)
+    for hosts, records in ((1, 1), (1, 10), (10, 10)):
+        hosts, traffic = hosts * lab.hosts, lab.traffic(records=records * lab.records, hosts=hosts * lab.hosts)
         base = lab.aggregate({"rules": [rule([])]}, traffic).usage.peak_octets
         folded = lab.aggregate({"rules": [rule(HOSTS)]}, traffic)
         expect("octets", octets_in(folded.output), traffic.octets)
@@ -32,12 +31,16 @@ def threads(lab: Lab) -> Table:
     traffic = lab.traffic(records=4 * lab.records)
     table = Table(
         "Threads",
-        f"One file of {traffic.records:,} records, by the wall clock, best of {lab.repeats}, output included.",
+        f"One file of {traffic.records:,} records, by the wall clock, best of {lab.repeats**2}, output included.",
         ["threads", "keys", "million records a second", "speed-up"],
         Bars("threads", "million records a second", "keys"),
     )
     for name, keys in {"AS matrix": MATRIX, "source hosts": HOSTS}.items():
-        seconds = [lab.aggregate({"rules": [rule(keys)]}, traffic, threads=n).usage.wall_seconds for n in (1, 2)]
+        config = {"rules": [rule(keys)]}
+        rounds = [
+            [lab.aggregate(config, traffic, threads=n).usage.wall_seconds for n in (1, 2)] for _ in range(lab.repeats)
+        ]
+        seconds = [min(each) for each in zip(*rounds, strict=True)]
         for label, taken in zip(("one thread", "two threads"), seconds, strict=True):
             table.add(label, name, traffic.records / taken / 1e6, seconds[0] / taken)
     traffic.path.unlink()

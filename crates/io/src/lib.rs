@@ -16,7 +16,7 @@ mod tls;
 mod udp;
 mod writer;
 
-pub use capture::{Capture, CaptureError, CaptureOptions, Captured, Chunk};
+pub use capture::{Capture, CaptureError, CaptureOptions, Captured, Chunk, Stretch};
 pub use encode::{clickhouse_table, json_rows};
 pub use receipt::{Outcome, Receipt};
 pub use sink::{Sink, SinkContext, SinkStats};

@@ -57,15 +57,16 @@ impl DataSet<'_> {
 #[derive(Default)]
 pub struct SetQueue {
     sets: Vec<Queued>,
+    /// Held once for many sets: threads that count references for each would fight over the counts.
+    shared: Vec<(Arc<Shape>, Arc<Known>, Arc<Rates>)>,
     copies: Vec<u8>,
     /// A buffer's address and length.
     borrowed: (usize, usize),
 }
 
 struct Queued {
-    shape: Arc<Shape>,
-    known: Arc<Known>,
-    rates: Arc<Rates>,
+    /// An index into [`SetQueue::shared`].
+    shared: usize,
     context: Context,
     range: Range<usize>,
     copied: bool,
@@ -84,14 +85,16 @@ impl SetQueue {
         if copied {
             self.copies.extend_from_slice(set.bytes);
         }
-        self.sets.push(Queued {
-            shape: set.shape.clone(),
-            known: set.known.clone(),
-            rates: set.rates.clone(),
-            context: *set.context,
-            range: start..start + set.bytes.len(),
-            copied,
+        const RECENT: usize = 32;
+        let is_same = |(shape, known, rates): &(Arc<Shape>, Arc<Known>, Arc<Rates>)| {
+            Arc::ptr_eq(shape, set.shape) && Arc::ptr_eq(known, set.known) && Arc::ptr_eq(rates, set.rates)
+        };
+        let back = self.shared.iter().rev().take(RECENT).position(is_same).unwrap_or_else(|| {
+            self.shared.push((set.shape.clone(), set.known.clone(), set.rates.clone()));
+            0
         });
+        let (shared, range) = (self.shared.len() - 1 - back, start..start + set.bytes.len());
+        self.sets.push(Queued { shared, context: *set.context, range, copied });
     }
 
     pub fn len(&self) -> usize {
@@ -111,11 +114,13 @@ impl SetQueue {
     }
 
     pub fn drain(&mut self, buffer: &[u8], sink: &mut impl SetSink) {
-        for Queued { shape, known, rates, context, range, copied } in &self.sets {
+        for Queued { shared, context, range, copied } in &self.sets {
+            let (shape, known, rates) = &self.shared[*shared];
             let bytes = if *copied { &self.copies[range.clone()] } else { &buffer[range.clone()] };
             sink.flows(DataSet { shape, known, rates, context, bytes });
         }
         self.sets.clear();
+        self.shared.clear();
         self.copies.clear();
         self.borrowed = (0, 0);
     }

@@ -58,13 +58,12 @@ impl Pool {
     }
 
     /// Keeps at least `reserve` octets ready, so that no shard waits for page faults, but no more than the budget has left.
-    pub fn tend(&self, reserve: usize) {
+    /// Returns whether any had to be added.
+    pub fn tend(&self, reserve: usize) -> bool {
         let room = self.budget.limit.saturating_sub(self.budget.used());
         while self.spare_bytes() > room && self.spare.pop().is_some() {}
-        while self.spare_bytes() + BLOCK_BYTES <= reserve.min(room) {
-            let Ok(block) = Block::new(self.placement) else { return };
-            self.spare.push(block);
-        }
+        let wanted = reserve.min(room).saturating_sub(self.spare_bytes()) / BLOCK_BYTES;
+        (0..wanted).map_while(|_| Block::new(self.placement).ok()).map(|block| self.spare.push(block)).count() > 0
     }
 
     /// No more flows will come: blocks that come back are freed, not cleared for reuse.

@@ -36,7 +36,7 @@ fn parse_threads(text: &str) -> Result<usize, &'static str> {
 
 pub(crate) fn execute(args: Args) -> anyhow::Result<()> {
     let config = Config::with_flags(args.config.as_deref(), &args.key, &args.value, args.interval.as_deref())?;
-    // Reading is done by one thread at a time, which more than a few would only queue for.
+    // Decoding is done by one thread at a time, which more than a few would only queue for.
     let threads = args.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).min(4));
     offline::aggregate(&config, &args.files, threads)
 }

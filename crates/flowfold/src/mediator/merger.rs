@@ -19,8 +19,8 @@ use super::state::State;
 use crate::{export, wall_clock};
 
 const TICK: Duration = Duration::from_millis(250);
-/// While outputs are being waited for.
-const SHORT_TICK: Duration = Duration::from_millis(10);
+/// While outputs are being waited for, or tables grow.
+const SHORT_TICK: Duration = Duration::from_millis(20);
 /// How long the outputs get for what is left at the end.
 const LAST_DELIVERY: Duration = Duration::from_secs(10);
 
@@ -73,7 +73,7 @@ impl<'a> Merger<'a> {
     }
 
     pub(super) fn run(mut self, requests: &Receiver<Request>) {
-        let (mut last_tick, mut last_time) = (Instant::now(), wall_clock());
+        let (mut last_tick, mut last_time, mut last_refill) = (Instant::now(), wall_clock(), None);
         let events = self.events.clone();
         loop {
             if self.state.as_ref().is_some_and(State::is_due) {
@@ -97,11 +97,16 @@ impl<'a> Merger<'a> {
                 self.tick();
             }
 
+            // While tables grow, they take blocks faster than a tick would replace them.
+            if self.pools.iter().fold(false, |any, (pool, reserve)| any | pool.tend(*reserve)) {
+                last_refill = Some(Instant::now());
+            }
+            let is_growing = last_refill.is_some_and(|at| at.elapsed() < TICK);
             let until_due = self
                 .calendar
                 .next_deadline()
                 .map(|deadline| Duration::from_millis(deadline.saturating_sub(wall_clock())));
-            let tick = if self.exporter.is_waiting() { SHORT_TICK } else { TICK };
+            let tick = if is_growing || self.exporter.is_waiting() { SHORT_TICK } else { TICK };
             select_biased! {
                 recv(requests) -> request => match request {
                     Ok(Request::Reload { program, outputs, done: _done }) => self.reload(program, outputs),
@@ -192,7 +197,6 @@ impl<'a> Merger<'a> {
 
     fn tick(&mut self) {
         self.keep_budget();
-        self.pools.iter().for_each(|(pool, reserve)| pool.tend(*reserve));
         self.post_rules();
         self.board.merger_heartbeat.fetch_add(1, Relaxed);
     }

@@ -173,7 +173,7 @@ fn make_board(config: &Config, topology: &Topology, cpus: &[usize]) -> std::io::
 
 /// A pool for each NUMA node, with how much it keeps ready. What the rules expect is faulted in now.
 fn make_pools(config: &Config, program: &Program, board: &Board) -> BTreeMap<Option<u32>, (Arc<Pool>, usize)> {
-    const RESERVE_A_SHARD: usize = 4 << 20;
+    const RESERVE_A_SHARD: usize = 8 << 20;
     let expected: usize = program.aggregations().map(|aggregation| aggregation.expected_bytes()).sum();
     let mut pools = BTreeMap::new();
     for node in board.shards.iter().map(|shard| shard.board.node) {

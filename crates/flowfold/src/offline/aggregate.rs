@@ -1,13 +1,14 @@
 //! Folds files on several threads. They take turns to read and decode a chunk, and fold it side by side.
 
+use std::cmp::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use flowfold_config::Config;
 use flowfold_engine::{
     Closed, Count, Counters, DataSet, Outlet, Pool, Program, SetQueue, SetSink, Shard, Tally, Window, lock,
 };
-use flowfold_io::Chunk;
+use flowfold_io::{Capture, Chunk};
 use flowfold_numa::Placement;
 use flowfold_status::{Latency, Rule};
 use flowfold_wire::Records;
@@ -80,18 +81,41 @@ impl SetSink for Deferring<'_> {
     }
 }
 
-/// A turn is shorter than going to sleep and being woken, so a thread spins for a while first.
+/// A turn is shorter than going to sleep and being woken, so a thread tries for it this often first.
+const TRIES: usize = 400;
+
 fn take_turn(feed: &Mutex<Feed>) -> MutexGuard<'_, Feed> {
-    const TRIES: usize = 400;
-    let attempt = |_| feed.try_lock().inspect_err(|_| std::thread::yield_now()).ok();
-    (0..TRIES).find_map(attempt).unwrap_or_else(|| lock(feed))
+    (0..TRIES)
+        .find_map(|_| feed.try_lock().inspect_err(|_| std::thread::yield_now()).ok())
+        .unwrap_or_else(|| lock(feed))
+}
+
+/// Takes a turn to read. Where the file allows, the reading itself is done beforehand, beside the other threads'.
+fn take_turn_with<'a>(feed: &'a Mutex<Feed>, chunk: &mut Chunk) -> MutexGuard<'a, Feed> {
+    let mut turn = take_turn(feed);
+    while let Some(stretch) = turn.capture.as_mut().and_then(Capture::reserve) {
+        drop(turn);
+        stretch.fetch(chunk);
+        let mut tries = 0;
+        turn = loop {
+            let turn = take_turn(feed);
+            match turn.capture.as_ref().map_or(Ordering::Less, |capture| capture.place_of(&stretch)) {
+                Ordering::Equal => return turn,
+                Ordering::Less => break turn,
+                Ordering::Greater => drop(turn),
+            }
+            tries += 1;
+            if tries < TRIES { std::thread::yield_now() } else { std::thread::sleep(Duration::from_micros(100)) }
+        };
+    }
+    turn
 }
 
 fn fold(feed: &Mutex<Feed>, shard: &mut Shard, exporter: &Exporter, alone: bool) {
     let (mut chunk, mut queue) = (Chunk::default(), SetQueue::default());
     let mut more = true;
     while more && !lock(&exporter.output).has_failed() {
-        let mut feed = take_turn(feed);
+        let mut feed = take_turn_with(feed, &mut chunk);
         more = feed.read(&mut chunk);
         if alone {
             feed.decode(&chunk, shard);

@@ -22,7 +22,7 @@ pub(crate) struct Feed {
     decoder: Decoder,
     waiting: VecDeque<PathBuf>,
     options: CaptureOptions,
-    capture: Option<Capture>,
+    pub(super) capture: Option<Capture>,
     at_end: bool,
     /// Counts the files, each of which is a transport session of its own.
     file: u64,

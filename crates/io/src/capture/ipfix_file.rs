@@ -5,6 +5,9 @@ use flowfold_wire::{Malformed, ipfix_message_length};
 use super::source::Source;
 use super::{CHUNK, Captured, Chunk, Damage};
 
+/// Before what is read into a chunk, for the message that the last one cut through.
+pub(super) const HEADROOM: usize = 1 << 16;
+
 #[derive(Default)]
 pub(super) struct IpfixFile {
     /// The start of a message that the last chunk cut through.
@@ -14,18 +17,27 @@ pub(super) struct IpfixFile {
 }
 
 impl IpfixFile {
-    /// False at the end of the file.
-    pub(super) fn read(&mut self, source: &mut Source, chunk: &mut Chunk) -> Result<bool, Damage> {
+    /// False at the end of the file. `fetched` is how many of the source's next octets are in the chunk already.
+    pub(super) fn read(
+        &mut self,
+        source: &mut Source,
+        chunk: &mut Chunk,
+        mut fetched: Option<usize>,
+    ) -> Result<bool, Damage> {
         // A reused chunk keeps its length, so it is zeroed only once.
-        chunk.bytes.resize(CHUNK, 0);
-        chunk.bytes[..self.carried.len()].copy_from_slice(&self.carried);
-        let (mut filled, mut framed) = (self.carried.len(), 0);
-        while filled < CHUNK && (framed == 0 || !source.live) {
-            let read = source.read(&mut chunk.bytes[filled..]);
-            let length = read.map_err(|cause| Damage::at(self.offset + framed as u64, cause))?;
+        chunk.bytes.resize(HEADROOM + CHUNK, 0);
+        let start = HEADROOM - self.carried.len();
+        chunk.bytes[start..HEADROOM].copy_from_slice(&self.carried);
+        let (mut filled, mut framed) = (HEADROOM, start);
+        while filled < chunk.bytes.len() && (framed == start || !source.live) {
+            let read = fetched
+                .take()
+                .inspect(|&length| source.skip(length))
+                .map_or_else(|| source.read(&mut chunk.bytes[filled..]), Ok);
+            let length = read.map_err(|cause| Damage::at(self.offset + (framed - start) as u64, cause))?;
             filled += length;
             let framing = frame(chunk, &mut framed, filled);
-            let offset = self.offset + framed as u64;
+            let offset = self.offset + (framed - start) as u64;
             let cause = match framing {
                 Ok(()) if length > 0 => continue,
                 Ok(()) if framed == filled => return Ok(false),
@@ -38,7 +50,7 @@ impl IpfixFile {
         }
         self.carried.clear();
         self.carried.extend_from_slice(&chunk.bytes[framed..filled]);
-        self.offset += framed as u64;
+        self.offset += (framed - start) as u64;
         Ok(true)
     }
 }

@@ -7,6 +7,7 @@ mod packet;
 mod pcap;
 mod reassembly;
 mod source;
+mod stretch;
 #[cfg(test)]
 mod tests;
 
@@ -22,6 +23,7 @@ use self::meter::Meter;
 use self::packet::{IpPacket, NoPacket};
 use self::pcap::Frames;
 use self::source::Source;
+pub use self::stretch::Stretch;
 
 /// Small enough to stay in the cache between being read and being folded.
 const CHUNK: usize = 256 << 10;
@@ -39,6 +41,8 @@ pub struct CaptureOptions {
 pub struct Chunk {
     pub bytes: Vec<u8>,
     pub messages: Vec<Captured>,
+    /// What has been read into it ahead, and how many octets of that there were.
+    fetched: Option<(Stretch, usize)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -105,6 +109,8 @@ pub struct Capture {
     container: Container,
     losses: Losses,
     ended: bool,
+    /// Where the last stretch that was given out ends.
+    reserved: u64,
     /// Held back until what came before it has been handed out.
     damage: Option<Damage>,
 }
@@ -139,15 +145,17 @@ impl Capture {
             Some(frames) => Container::Pcap(Box::new(frames), Box::new(content)),
             None => Container::Ipfix(IpfixFile::default()),
         };
-        Self { name, source, container, losses: Losses::default(), ended: false, damage: None }
+        Self { name, source, container, losses: Losses::default(), ended: false, reserved: 0, damage: None }
     }
 
     /// Refills the chunk; false at the end. A damaged file first gives what can be read, and then the error.
     pub fn read(&mut self, chunk: &mut Chunk) -> Result<bool, CaptureError> {
         chunk.messages.clear();
+        let mut fetched =
+            chunk.fetched.take().filter(|(stretch, _)| self.place_of(stretch).is_eq()).map(|(_, length)| length);
         while chunk.messages.is_empty() && !self.ended {
             let more = match &mut self.container {
-                Container::Ipfix(file) => file.read(&mut self.source, chunk),
+                Container::Ipfix(file) => file.read(&mut self.source, chunk, fetched.take()),
                 Container::Pcap(frames, content) => content.read(frames, &mut self.source, chunk, &mut self.losses),
             };
             self.ended = !matches!(more, Ok(true));

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Cursor, ErrorKind, Read};
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -16,6 +17,8 @@ pub(super) struct Source {
     reader: Reader,
     magic: Vec<u8>,
     consumed: Arc<AtomicU64>,
+    /// A file that is read by position, in place of `reader`.
+    pub(super) plain: Option<Arc<File>>,
     pub(super) compressed: bool,
     /// A pipe, where waiting for more may take for ever.
     pub(super) live: bool,
@@ -23,7 +26,13 @@ pub(super) struct Source {
 
 impl Source {
     pub(super) fn file(path: &Path) -> io::Result<Self> {
-        Self::of(File::open(path)?)
+        let file = File::open(path)?;
+        let mut source = Self::of(file.try_clone()?)?;
+        if !source.compressed && !source.live {
+            source.plain = Some(Arc::new(file));
+            source.consumed.store(0, Ordering::Relaxed);
+        }
+        Ok(source)
     }
 
     pub(super) fn stdin() -> io::Result<Self> {
@@ -48,7 +57,7 @@ impl Source {
             }
             _ => (false, (magic, reader)),
         };
-        Ok(Self { reader, magic, consumed, compressed, live })
+        Ok(Self { reader, magic, consumed, plain: None, compressed, live })
     }
 
     /// The first four octets, or all that there are.
@@ -60,10 +69,19 @@ impl Source {
         self.consumed.load(Ordering::Relaxed)
     }
 
+    /// For a plain file.
+    pub(super) fn skip(&self, length: usize) {
+        self.consumed.fetch_add(length as u64, Ordering::Relaxed);
+    }
+
     /// 0 is the end.
     pub(super) fn read(&mut self, into: &mut [u8]) -> Result<usize, String> {
         loop {
-            match self.reader.read(into) {
+            let read = match &self.plain {
+                Some(file) => file.read_at(into, self.position()).inspect(|&length| self.skip(length)),
+                None => self.reader.read(into),
+            };
+            match read {
                 Ok(length) => return Ok(length),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if self.compressed => return Err(format!("cannot decompress any further: {error}")),
