@@ -1,4 +1,4 @@
-"""Measures flowfold and its peers. Needs two CPUs, root and an idle machine."""
+"""Measures flowfold and its peers, for docs/performance.md. Needs two CPUs, root and an idle machine."""
 
 import argparse
 import os
@@ -13,6 +13,7 @@ from bench.lab import Lab
 from bench.processes import BenchError
 from support import ROOT, flowfold
 
+PAGE = ROOT / "docs/performance.md"
 CASES = {
     "file": cost.file,
     "live": cost.live,
@@ -46,7 +47,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> int:
     arguments = parse_arguments()
-    results = ROOT / ("target/benches-quick" if arguments.quick else "benches/results")
+    results = ROOT / ("target/benches-quick" if arguments.quick else "target/benches")
     images = results if arguments.quick else ROOT / "docs/images"
     for folder in (results, images):
         folder.mkdir(parents=True, exist_ok=True)
@@ -68,6 +69,10 @@ def main() -> int:
                 continue
             report.save(results, name, table, setting)
             plots.draw(table, images / f"bench-{name}.svg")
+            if not arguments.quick:
+                plot = f"\n![{table.title}](images/bench-{name}.svg)\n" if table.plot else ""
+                report.publish(PAGE, name, table.markdown() + plot)
+                report.publish(PAGE, "setting", f"Measured with {'; '.join(setting.values())}.\n")
             print(table.markdown(), flush=True)
             print(f"{name} took {time.monotonic() - start:.0f} s; it is in {results}\n", file=sys.stderr)
     return int(failed)

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -44,7 +45,7 @@ class Table:
         lines = [self.columns, ["--:" if right else "---" for right in numeric]]
         lines += [[figure(cell) for cell in row.values()] for row in self.rows]
         grid = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        return f"## {self.title}\n\n{self.method}\n\n{grid}"
+        return f"## {self.title}\n\n{textwrap.fill(self.method, 120)}\n\n{grid}"
 
 
 def figure(cell: Cell) -> str:
@@ -57,7 +58,8 @@ def hardware() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     processor = model[1] if model else platform.machine()
-    return f"{processor}, {len(os.sched_getaffinity(0))} CPUs, {memory:.0f} GiB, Linux {platform.release()}"
+    kernel = platform.release().partition("-")[0]
+    return f"{processor}, {len(os.sched_getaffinity(0))} CPUs, {memory:.0f} GiB, Linux {kernel}"
 
 
 def save(folder: Path, name: str, table: Table, setting: dict[str, str]) -> None:
@@ -66,3 +68,12 @@ def save(folder: Path, name: str, table: Table, setting: dict[str, str]) -> None
     del result["plot"]
     (folder / f"{name}.json").write_text(json.dumps(result, indent=1) + "\n")
     (folder / f"{name}.md").write_text(f"{table.markdown()}\n{'; '.join(setting.values())}.\n")
+
+
+def publish(page: Path, name: str, text: str) -> None:
+    """Replaces what stands between `<!-- NAME -->` and `<!-- end -->`."""
+    before, marker, rest = page.read_text().partition(f"<!-- {name} -->\n")
+    _, end, after = rest.partition("<!-- end -->\n")
+    if not end:
+        raise ValueError(f"{page} has no place for {name}")
+    page.write_text(f"{before}{marker}{text}{end}{after}")

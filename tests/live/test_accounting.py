@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from live.flows import BY_SOURCE, losses, message
-from support import LOCAL, encode_set, free_port, ipfix, total, udp_frame, wait_until
+from support import LOCAL, Exporter, encode_set, flowfold, free_port, ipfix, parse_rows, total, udp_frame, wait_until
 
 
 def freeze(running):
@@ -75,3 +75,18 @@ def test_what_waits_at_shutdown_is_still_exported(mediator, request, path, numbe
     running.signal(number)
     running.stop(signal.SIGCONT)
     assert total(running.rows()) == 3 * count
+
+
+def test_losses_leave_as_reliability_statistics(mediator, tmp_path):
+    dropping = BY_SOURCE["rules"][0] | {"interval": "1s", "late": "drop"}
+    running = mediator({"rules": [dropping], "outputs": [{"file": {"path": tmp_path / "out.ipfix"}}]})
+    stale = Exporter().message({"sourceIPv4Address": "10.0.0.1", "flowEndSeconds": 9, "octetDeltaCount": 1})
+    running.send(
+        b"\0\7junk", b"\0\7junk", ipfix(encode_set(9, b"")), ipfix(encode_set(9, b"")), ipfix(encode_set(9, b"")), stale
+    )
+    running.wait_for(lambda stats: stats["rules"][0]["dropped_late_flows"])
+    running.stop()
+    records = parse_rows(flowfold("dump", tmp_path / "out.ipfix").stdout)
+    last = [record for record in records if "intermediateProcessId" in record][-1]
+    names = "ignoredDataRecordTotalCount", "lostMessageTotalCount", "lostDataSetTotalCount", "notSentFlowTotalCount"
+    assert [last[name] for name in names] == [1, 2, 3, 0]

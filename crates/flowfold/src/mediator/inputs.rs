@@ -2,7 +2,6 @@
 
 use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -10,12 +9,13 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use flowfold_config::{Config, Exporters, Input, UdpInput, XdpInput, XdpMode};
 use flowfold_engine::{Count, lock};
-use flowfold_io::{Delivery, Intake, Receipt, StreamInput, UdpReceiver};
+use flowfold_io::{StreamInput, UdpReceiver};
 use flowfold_status::{self as status, Counts};
 use flowfold_xdp::{Mode, Settings, Steering};
 
 use super::board::{Board, counts};
-use super::messages::{Mark, ShardHandle, Work};
+use super::door::Door;
+use super::messages::ShardHandle;
 use super::source::{Port, Source, SourceBoard};
 
 /// An `xdp` input with the kernel sockets behind it, or a `udp` input.
@@ -251,38 +251,6 @@ impl DatagramInput {
             connections: 0,
             lost: unseen.into_iter().chain(refused).map(|(cause, count)| (cause.to_owned(), count)).collect::<Counts>(),
             queues: self.sources.iter().filter(|source| source.is_ring == self.steering.is_some()).map(queue).collect(),
-        }
-    }
-}
-
-/// How a stream input reaches its shards. A connection stays with one, which keeps its messages in order.
-struct Door {
-    input: usize,
-    board: Arc<Board>,
-    shards: Range<usize>,
-    exporters: Arc<Mutex<Exporters>>,
-}
-
-impl Intake for Door {
-    fn try_deliver(&self, delivery: Delivery) -> Result<(), Delivery> {
-        let (Delivery::Messages { connection, .. } | Delivery::Closed(connection)) = &delivery;
-        let shard = &self.board.shards[self.shards.start + connection.id as usize % self.shards.len()];
-        match shard.offer(Work::Delivery(delivery)) {
-            Err(Work::Delivery(delivery)) => Err(delivery),
-            _ => Ok(()),
-        }
-    }
-
-    fn admits(&self, peer: IpAddr) -> bool {
-        lock(&self.exporters).allow.as_ref().is_none_or(|allow| allow.iter().any(|prefix| prefix.contains(&peer)))
-    }
-
-    fn mark(&self, receipt: Receipt, flush: bool) {
-        for shard in &self.board.shards[self.shards.clone()] {
-            if shard.work.send(Work::Mark(Mark { input: self.input, receipt: receipt.clone(), flush })).is_err() {
-                receipt.fail();
-            }
-            shard.wake();
         }
     }
 }

@@ -2,8 +2,10 @@
 
 mod board;
 mod calendar;
+mod door;
 mod exporter;
 mod inputs;
+mod mailbox;
 mod merger;
 mod messages;
 mod nap;
@@ -31,11 +33,12 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use self::board::{Board, ShardBoard};
 use self::exporter::Exporter;
 use self::inputs::Inputs;
+use self::mailbox::Mailbox;
 use self::merger::Merger;
 use self::outputs::Outputs;
 use self::state::State;
 use self::supervisor::Supervisor;
-use self::worker::{Mailbox, Worker};
+use self::worker::Worker;
 use crate::figures::list_counts;
 
 /// Room for the passthrough batches of about half a second at full rate, while the merger is busy.
@@ -104,7 +107,7 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
 
         let status =
             server.as_ref().map_or(String::new(), |server| format!("; status on http://{}/", server.address()));
-        tracing::info!("running: {} rules, {} shards{status}", config.engine.rules.len(), board.shards.len());
+        tracing::info!("running; rules: {}, shards: {}{status}", config.engine.rules.len(), board.shards.len());
         Supervisor { path, config, board, inputs, program, outputs, requests: request_sender }.run(&signals)
     });
     inputs.stop(Instant::now() + LAST_COMMIT);

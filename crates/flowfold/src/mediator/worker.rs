@@ -1,21 +1,19 @@
 //! A shard's thread: receive, fold, and answer the merger between batches.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{Receiver, Sender, bounded};
+use crossbeam::channel::Sender;
 use flowfold_config::Workers;
-use flowfold_engine::{
-    Count, DataSet, Decoder, Origin, Outlet, Pool, Program, SetQueue, SetSink, Shard, Tally, Window, WindowId, lock,
-};
+use flowfold_engine::{Count, DataSet, Decoder, Origin, Pool, Program, SetQueue, SetSink, Shard, Tally, lock};
 use flowfold_io::{Connection, Delivery};
 use flowfold_numa::monotonic_nanos;
-use flowfold_wire::{Records, ipfix_message_length};
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token};
+use flowfold_wire::ipfix_message_length;
+use mio::Events;
 
-use super::board::{Board, ShardBoard, ShardTimings};
+use super::board::{Board, ShardTimings};
+use super::mailbox::{Mailbox, ToMerger};
 use super::messages::{Command, Event, ShardHandle, Work};
 use super::nap::Nap;
 use super::source::{Moment, Source};
@@ -25,55 +23,6 @@ const TICK: Duration = Duration::from_millis(250);
 /// A sender that never pauses must not keep a stopping shard for ever.
 const LONGEST_DRAIN: Duration = Duration::from_secs(2);
 const WORK_A_PASS: usize = 4;
-
-/// A shard's ends of its channels.
-pub(super) struct Mailbox {
-    pub(super) poll: Poll,
-    pub(super) commands: Receiver<Command>,
-    pub(super) work: Receiver<Work>,
-}
-
-impl Mailbox {
-    pub(super) fn new(board: ShardBoard, replays: bool) -> std::io::Result<(Self, ShardHandle)> {
-        const WAITING_WORK: usize = 32;
-        let poll = Poll::new()?;
-        let waker = mio::Waker::new(poll.registry(), Token(0))?;
-        let ((command_sender, commands), (work_sender, work)) = (bounded(1), bounded(WAITING_WORK));
-        Ok((
-            Self { poll, commands, work },
-            ShardHandle { commands: command_sender, work: work_sender, waker, thread: OnceLock::new(), board, replays },
-        ))
-    }
-
-    pub(super) fn watch(&self, sources: &[Source]) -> std::io::Result<()> {
-        let register = |source: &Source| {
-            self.poll.registry().register(&mut SourceFd(&source.descriptor()), Token(1), Interest::READABLE)
-        };
-        sources.iter().try_for_each(register)
-    }
-}
-
-struct ToMerger {
-    events: Sender<Event>,
-    last_eviction: Option<Receiver<()>>,
-}
-
-impl Outlet for ToMerger {
-    fn opened(&mut self, window: WindowId, deadline: u64) {
-        _ = self.events.send(Event::Opened { window, deadline });
-    }
-
-    /// One eviction at a time: tables that pile up before the merger would outgrow the budget.
-    fn evicted(&mut self, windows: Vec<Window>) {
-        let (done, next) = bounded(0);
-        self.last_eviction.replace(next).inspect(|last| _ = last.recv());
-        _ = self.events.send(Event::Evicted { windows, done });
-    }
-
-    fn passed(&mut self, records: Records) {
-        _ = self.events.send(Event::Passed(records));
-    }
-}
 
 /// Folds a set here, or copies it for another shard. Templates stay here either way, and so stay in order.
 struct Router<'a> {
@@ -126,7 +75,7 @@ impl<'a> Worker<'a> {
         sources: Vec<Source>,
     ) -> Self {
         let counters = &own.board.counters;
-        let outlet = Box::new(ToMerger { events: events.clone(), last_eviction: None });
+        let outlet = Box::new(ToMerger::new(events.clone()));
         let shard = Shard::new(program, &board.directory, pool, counters, outlet);
         *lock(&own.board.rules) = shard.rule_counters();
         let helps = |other: &&ShardHandle| settings.hand_off && !other.replays && other.board.cpu != own.board.cpu;
