@@ -13,7 +13,7 @@ use std::sync::{Arc, LazyLock, Mutex};
 use flowfold_config::{Config, EngineSettings};
 use flowfold_engine::{
     Budget, Closed, Count, Counters, Decoder, Directory, Dumper, Group, Origin, Outlet, Pool, Program, Restored, Shard,
-    Window, WindowId, lock,
+    Window, WindowId,
 };
 use flowfold_io::json_rows;
 use flowfold_numa::Placement;
@@ -71,7 +71,7 @@ struct Evicted(Arc<Mutex<Vec<Window>>>);
 
 impl Outlet for Evicted {
     fn evicted(&mut self, windows: Vec<Window>) {
-        lock(&self.0).extend(windows);
+        self.0.lock().unwrap().extend(windows);
     }
 
     fn passed(&mut self, records: Records) {
@@ -111,7 +111,7 @@ fn fold(input: &[u8], counters: &Arc<Counters>) -> Vec<Window> {
         windows.extend(shard.take(true, |_| true));
     }
     black_box(directory.exporters());
-    windows.append(&mut lock(&evicted.0));
+    windows.append(&mut evicted.0.lock().unwrap());
     windows
 }
 

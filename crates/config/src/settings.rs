@@ -44,6 +44,12 @@ pub struct Exporters {
     pub devices: Vec<(IpNet, Device)>,
 }
 
+impl Exporters {
+    pub fn allows(&self, address: std::net::IpAddr) -> bool {
+        self.allow.as_ref().is_none_or(|allow| allow.iter().any(|prefix| prefix.contains(&address)))
+    }
+}
+
 /// How to read one exporter.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Device {

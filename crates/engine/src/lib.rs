@@ -16,8 +16,6 @@ mod table;
 mod varint;
 mod window;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use counters::{Count, Counters, Group, RuleCounters};
 pub use decode::{DataSet, Decoder, Directory, ExporterReport, Origin, SetQueue, SetSink, Tally};
 pub use export::{Closed, Dumper, Finished, Losses, Restored, Summary};
@@ -26,8 +24,3 @@ pub use rule::{Aggregation, RuleId};
 pub use shard::Shard;
 pub use table::{Budget, Pool};
 pub use window::{Outlet, Window, WindowId};
-
-/// A panic ends the process, so a poisoned lock needs no handling of its own.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use flowfold_config::{Condition, EngineSettings, Normalize, Rule};
+use flowfold_config::{Condition, EngineSettings, Rule};
 
 use crate::export::{OwnElements, PassthroughColumns};
 use crate::flow::{Columns, Deduplicator};
@@ -11,7 +11,6 @@ use crate::rule::{Aggregation, RuleId, RulePlan};
 
 pub struct Program {
     pub(crate) settings: EngineSettings,
-    pub(crate) normalize: Normalize,
     pub(crate) columns: Columns,
     pub(crate) rules: Vec<RulePlan>,
     pub(crate) deduplicator: Option<Deduplicator>,
@@ -52,7 +51,6 @@ impl Program {
             deduplicator: settings.deduplicate.as_ref().map(|deduplicate| Deduplicator::new(deduplicate, &mut columns)),
             passthrough: passes.then(|| PassthroughColumns::new(&mut columns)),
             columns,
-            normalize: settings.normalize,
             own: OwnElements::new(settings.enterprise),
             settings: settings.clone(),
         })

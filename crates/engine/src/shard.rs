@@ -8,17 +8,14 @@ use foldhash::HashMap;
 
 use crate::decode::{DataSet, Directory, SetSink, Tally};
 use crate::export::{Passthrough, partial};
-use crate::flow::{BATCH, Batch, Chunk, END, Job, Loader, Offsets, Plan, Selection};
+use crate::flow::{BATCH, Batch, Chunk, END, Job, Loader, Offsets, Plans, Selection};
 use crate::rule::RuleRunner;
 use crate::table::Pool;
 use crate::window::{Outlet, Window, WindowId, Windows};
 use crate::{Count, Counters, Program, RuleCounters};
 
-/// Plans are cheap to make again, so a flood of templates just empties the cache.
-const MOST_PLANS: usize = 4096;
-
 pub struct Shard {
-    plans: HashMap<(u128, bool), Arc<Plan>>,
+    plans: Plans,
     offsets: Offsets,
     loader: Loader,
     folder: Folder,
@@ -56,7 +53,7 @@ impl Shard {
             ages: Vec::new(),
         };
         let mut shard =
-            Self { plans: HashMap::default(), offsets: Offsets::default(), loader: Loader::new(false), folder };
+            Self { plans: Plans::default(), offsets: Offsets::default(), loader: Loader::new(false), folder };
         shard.set_program(program);
         shard
     }
@@ -81,8 +78,8 @@ impl Shard {
         folder.batch = Batch::new(&program.columns);
         folder.passthrough = Passthrough::default();
         folder.program = program.clone();
-        self.loader = Loader::new(program.normalize.scale_sampling);
-        self.plans.clear();
+        self.loader = Loader::new(program.settings.normalize.scale_sampling);
+        self.plans = Plans::default();
         folder.windows.take(false, |window| program.aggregation(window.rule).is_none())
     }
 
@@ -120,23 +117,20 @@ impl Shard {
     /// Whether the result depends on the order in which this set and others like it are folded.
     pub fn needs_order(&self, set: &DataSet<'_>) -> bool {
         let program = &self.folder.program;
-        program.deduplicator.is_some() || (program.normalize.derive_counters && set.shape.has_only_totals)
+        program.deduplicator.is_some() || (program.settings.normalize.derive_counters && set.shape.has_only_totals)
     }
 }
 
 impl SetSink for Shard {
     fn flows(&mut self, set: DataSet<'_>) -> Tally {
         let folder = &mut self.folder;
-        let key = (set.shape.digest, set.context.device.post_counters_reverse);
-        if self.plans.len() >= MOST_PLANS {
-            self.plans.clear();
-        }
-        let plan = &*self.plans.entry(key).or_insert_with(|| Arc::new(Plan::new(set.shape, &folder.program, key.1)));
+        let plan = self.plans.get(set.shape, set.peer.device.post_counters_reverse, &folder.program);
         let (mut rest, mut records) = (set.bytes, 0);
         while rest.len() >= plan.shape.shortest {
             // One view or two, without a division.
             let room = (BATCH - folder.batch.len) >> (plan.views.len() - 1);
-            if room == 0 {
+            // A batch that is nearly full goes as it is, which costs less than taking a set in two parts.
+            if room == 0 || (folder.batch.len >= BATCH * 7 / 8 && rest.len() > room * plan.shape.shortest) {
                 folder.flush();
                 continue;
             }

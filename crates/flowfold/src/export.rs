@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use flowfold_config::Workers;
 use flowfold_engine::{Budget, Finished, Summary, Window, WindowId};
+use flowfold_numa::wall_clock;
 use flowfold_wire::{Records, Throttle};
 
 pub(crate) fn budget(workers: &Workers, shards: usize) -> Arc<Budget> {
@@ -41,7 +42,7 @@ pub(crate) fn write(finished: &Finished<'_>, threads: usize, emit: &(impl Fn(Rec
 
 pub(crate) fn warn_of_early_rows(rule: &str, rows: u64) {
     static THROTTLE: Throttle = Throttle::new();
-    if THROTTLE.admits(crate::wall_clock()) {
+    if THROTTLE.admits(wall_clock()) {
         tracing::warn!(
             "rule {rule}: the memory budget is full, so {rows} partial rows left early; \
              their sums stay exact, and a larger workers.memory avoids this"

@@ -38,6 +38,41 @@ impl Timing {
     }
 }
 
+/// Records alike values together: a burst of datagrams has waited equally long, to the histogram's precision.
+pub(crate) struct Runs<'a> {
+    timing: &'a mut Timing,
+    value: u64,
+    count: u64,
+}
+
+impl<'a> Runs<'a> {
+    pub(crate) fn new(timing: &'a mut Timing) -> Self {
+        Self { timing, value: 0, count: 0 }
+    }
+
+    #[inline]
+    pub(crate) fn record(&mut self, nanos: u64) {
+        // A run stands at its first value, so a later one is never recorded as less than it was.
+        if self.value.wrapping_sub(nanos) > self.value / 128 {
+            self.end();
+            self.value = nanos;
+        }
+        self.count += 1;
+    }
+
+    fn end(&mut self) {
+        if self.count > 0 {
+            self.timing.0.saturating_record_n(self.value, std::mem::take(&mut self.count));
+        }
+    }
+}
+
+impl Drop for Runs<'_> {
+    fn drop(&mut self) {
+        self.end();
+    }
+}
+
 /// A snapshot with all that the engine counts.
 pub(crate) fn engine_snapshot<'a>(
     counters: impl Iterator<Item = &'a Arc<Counters>> + Clone,

@@ -38,11 +38,6 @@ fn abort_on_panic() {
     }));
 }
 
-/// Unix milliseconds.
-fn wall_clock() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
-}
-
 #[cfg(test)]
 mod tests {
     use std::os::unix::process::ExitStatusExt;

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io;
 
 use flowfold_config::KafkaProperties;
+use flowfold_numa::wall_clock;
 use flowfold_wire::Throttle;
 use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
 use rdkafka::error::KafkaError;
@@ -44,7 +45,7 @@ impl KafkaLog {
     }
 
     pub(crate) fn warn(&self, text: impl Display) {
-        if self.throttle.admits(crate::wall_clock()) {
+        if self.throttle.admits(wall_clock()) {
             tracing::warn!("{}: {}", self.name, self.clean(&text.to_string()));
         }
     }

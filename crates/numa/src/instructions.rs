@@ -17,6 +17,17 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// [`prefetch`] for `length` octets, and up to a few lines more.
+#[inline(always)]
+pub fn prefetch_all(start: *const u8, length: usize) {
+    const LINE: usize = 64;
+    let mut done = 0;
+    while done < length + LINE {
+        [0, 1, 2, 3].into_iter().for_each(|line| prefetch(start.wrapping_add(done + line * LINE)));
+        done += 4 * LINE;
+    }
+}
+
 /// Runs `work` compiled for the widest vectors that this CPU has.
 ///
 /// Only code inlined into `work` gains, so mark the closure and what it calls `#[inline(always)]`.

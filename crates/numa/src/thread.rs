@@ -1,6 +1,7 @@
-//! The calling thread's CPUs, memory policy and clock.
+//! The calling thread's CPUs, memory policy, clocks and locks.
 
 use std::io;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 const WORD_BITS: usize = libc::c_ulong::BITS as usize;
 /// The most that Linux can be built for.
@@ -44,6 +45,16 @@ pub fn monotonic_nanos() -> u64 {
     // SAFETY: `now` is a valid place to write to, and this clock always exists.
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
     now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
+}
+
+/// Unix milliseconds.
+pub fn wall_clock() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
+/// A panic ends the process, so a poisoned lock needs no handling of its own.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Runs `work` with `node` preferred for what this thread allocates, in the kernel too.

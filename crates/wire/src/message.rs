@@ -57,7 +57,7 @@ pub struct Message<'a> {
 
 impl<'a> Message<'a> {
     /// Reads the message at the start of `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let version = read_unsigned(bytes.get(..2).ok_or(Malformed::TooShort)?) as u16;
         let version = Version::from_number(version).ok_or(Malformed::UnknownVersion)?;
@@ -132,7 +132,7 @@ pub struct Sets<'a> {
 impl<'a> Iterator for Sets<'a> {
     type Item = Result<Set<'a>, Malformed>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let rest = std::mem::take(&mut self.rest);
         let &[id_high, id_low, high, low] = rest.first_chunk()?;

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 use std::{io, ptr, thread};
 
-use flowfold_numa::prefetch;
+use flowfold_numa::prefetch_all;
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{FillQueue, FrameDesc, RxQueue, Socket, Umem};
 
@@ -15,7 +15,6 @@ use crate::{Error, Settings};
 pub(crate) const HEADROOM: u32 = 256;
 const BATCH: usize = 64;
 const FRAMES_AHEAD: usize = 2;
-const CACHE_LINE: usize = 64;
 /// The kernel frees a closed socket's queue a little after its process has gone.
 const REBIND_PATIENCE: Duration = Duration::from_secs(3);
 const BUSY_POLL_MICROSECONDS: libc::c_int = 20;
@@ -138,7 +137,8 @@ impl Rings {
     #[inline(always)]
     fn prefetch(&self, frame: &FrameDesc) {
         // SAFETY: as in `take`, which is the only caller.
-        unsafe { self.umem.data(frame) }.iter().step_by(CACHE_LINE).for_each(|line| prefetch(line));
+        let bytes = unsafe { self.umem.data(frame) }.contents();
+        prefetch_all(bytes.as_ptr(), bytes.len());
     }
 
     /// A zero-copy driver that ran out of frames sleeps until it is asked, and a busy-polled one runs only when asked.

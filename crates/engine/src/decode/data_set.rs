@@ -10,21 +10,27 @@ use super::sampling::{Rate, Rates};
 use super::session::{Known, Origin};
 use super::{Shape, Tally};
 
+/// A session, as one reader last saw it.
+pub(crate) struct Peer {
+    pub(crate) origin: Origin,
+    pub(crate) device: Device,
+    pub(crate) known: Arc<Known>,
+    pub(crate) rates: Arc<Rates>,
+}
+
+/// What differs from one set to the next.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Context {
-    pub(crate) origin: Origin,
     pub(crate) header: Header,
     pub(crate) template: u16,
     pub(crate) arrival: u64,
     pub(crate) boot_time: Option<u64>,
-    pub(crate) device: Device,
 }
 
 #[derive(Clone, Copy)]
 pub struct DataSet<'a> {
     pub(crate) shape: &'a Arc<Shape>,
-    pub(crate) known: &'a Arc<Known>,
-    pub(crate) rates: &'a Arc<Rates>,
+    pub(crate) peer: &'a Arc<Peer>,
     pub(crate) context: &'a Context,
     pub(crate) bytes: &'a [u8],
 }
@@ -37,17 +43,18 @@ pub trait SetSink {
 }
 
 impl DataSet<'_> {
+    #[inline]
     pub fn tally(&self) -> Tally {
         self.shape.count(self.bytes)
     }
 
     /// The rate of a flow whose record states none.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn rate(&self, sampler: Option<u64>, interface: Option<u64>) -> Option<Rate> {
-        let Context { header, device, template, .. } = self.context;
+        let (Peer { device, known, rates, .. }, header) = (&**self.peer, &self.context.header);
         Rate::one_in(header.sampling.into())
             .or_else(|| {
-                self.rates.find(&self.known.rates, header.domain, [sampler, interface, Some((*template).into())])
+                rates.find(&known.rates, header.domain, [sampler, interface, Some(self.context.template.into())])
             })
             .or_else(|| Rate::one_in(device.default_sampling_rate?.into()))
     }
@@ -58,7 +65,7 @@ impl DataSet<'_> {
 pub struct SetQueue {
     sets: Vec<Queued>,
     /// Held once for many sets: threads that count references for each would fight over the counts.
-    shared: Vec<(Arc<Shape>, Arc<Known>, Arc<Rates>)>,
+    shared: Vec<(Arc<Shape>, Arc<Peer>)>,
     copies: Vec<u8>,
     /// A buffer's address and length.
     borrowed: (usize, usize),
@@ -78,6 +85,7 @@ impl SetQueue {
         self.borrowed = (buffer.as_ptr().addr(), buffer.len());
     }
 
+    #[inline]
     pub fn push(&mut self, set: DataSet<'_>) {
         let start = set.bytes.as_ptr().addr().wrapping_sub(self.borrowed.0);
         let copied = start >= self.borrowed.1;
@@ -86,11 +94,9 @@ impl SetQueue {
             self.copies.extend_from_slice(set.bytes);
         }
         const RECENT: usize = 32;
-        let is_same = |(shape, known, rates): &(Arc<Shape>, Arc<Known>, Arc<Rates>)| {
-            Arc::ptr_eq(shape, set.shape) && Arc::ptr_eq(known, set.known) && Arc::ptr_eq(rates, set.rates)
-        };
+        let is_same = |(shape, peer): &(_, _)| Arc::ptr_eq(shape, set.shape) && Arc::ptr_eq(peer, set.peer);
         let back = self.shared.iter().rev().take(RECENT).position(is_same).unwrap_or_else(|| {
-            self.shared.push((set.shape.clone(), set.known.clone(), set.rates.clone()));
+            self.shared.push((set.shape.clone(), set.peer.clone()));
             0
         });
         let (shared, range) = (self.shared.len() - 1 - back, start..start + set.bytes.len());
@@ -115,9 +121,9 @@ impl SetQueue {
 
     pub fn drain(&mut self, buffer: &[u8], sink: &mut impl SetSink) {
         for Queued { shared, context, range, copied } in &self.sets {
-            let (shape, known, rates) = &self.shared[*shared];
+            let (shape, peer) = &self.shared[*shared];
             let bytes = if *copied { &self.copies[range.clone()] } else { &buffer[range.clone()] };
-            sink.flows(DataSet { shape, known, rates, context, bytes });
+            sink.flows(DataSet { shape, peer, context, bytes });
         }
         self.sets.clear();
         self.shared.clear();

@@ -6,13 +6,14 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::*};
 use std::sync::{Arc, Mutex};
 
 use flowfold_config::Limits;
+use flowfold_numa::lock;
 use flowfold_wire::Version;
 use foldhash::HashMap;
 
 use super::quota::Quota;
 use super::session::{Exporter, Origin, Sender, Session, SessionKey};
 use crate::flow::FlowMemory;
-use crate::{Count, Counters, lock};
+use crate::{Count, Counters};
 
 /// What all shards share.
 pub struct Directory {

@@ -112,8 +112,7 @@ impl Decoder {
     }
 
     fn allows(&self, address: Option<IpAddr>) -> bool {
-        let listed = self.exporters.allow.as_ref().zip(address);
-        listed.is_none_or(|(allow, address)| allow.iter().any(|prefix| prefix.contains(&address)))
+        address.is_none_or(|address| self.exporters.allows(address))
     }
 
     fn device(&self, address: Option<IpAddr>) -> Device {

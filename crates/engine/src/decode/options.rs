@@ -1,11 +1,11 @@
 //! What options records teach: sampling rates, the boot time, and the types of vendor elements.
 
+use flowfold_numa::lock;
 use flowfold_wire::{DataType, Element, ElementId, Field, Semantics, Value, ie, read_unsigned};
 
 use super::Shape;
 use super::sampling::{Rate, RateFields, Scope};
 use super::session::Session;
-use crate::lock;
 
 const LONGEST_NAME: usize = 128;
 

@@ -4,13 +4,14 @@ use std::sync::atomic::Ordering::*;
 use std::sync::{Arc, LazyLock};
 
 use flowfold_config::{Device, Limits};
-use flowfold_wire::{Header, Malformed, Message, SetKind, Template, TemplateRecord, TemplateRecords, Version, ie};
+use flowfold_numa::lock;
+use flowfold_wire::{Header, Malformed, Message, Set, SetKind, Template, TemplateRecord, TemplateRecords, Version, ie};
 
-use super::data_set::{Context, DataSet, SetQueue, SetSink};
-use super::sampling::{Rate, Rates};
-use super::session::{Known, Origin, Session, SessionState, Waiting};
+use super::data_set::{Context, DataSet, Peer, SetQueue, SetSink};
+use super::sampling::Rate;
+use super::session::{Origin, Session, SessionState, Waiting};
 use super::{Shape, options};
-use crate::{Count, Counters, lock};
+use crate::{Count, Counters};
 
 /// What the readers of one shard share.
 pub(super) struct Surroundings {
@@ -30,29 +31,36 @@ enum BootWait {
     Over,
 }
 
+/// Data sets that waited, each with the template that has come for it.
+type Released = Vec<(Arc<Shape>, Waiting)>;
+
 pub(super) struct Reader {
     pub(super) session: Arc<Session>,
     revisions: (u64, u64),
-    known: Arc<Known>,
-    rates: Arc<Rates>,
-    pub(super) device: Device,
+    peer: Arc<Peer>,
     boot_wait: BootWait,
 }
 
 impl Reader {
     pub(super) fn new(session: Arc<Session>, device: Device) -> Self {
         let (known, rates) = Default::default();
-        Self { session, revisions: (0, 0), known, rates, device, boot_wait: BootWait::NotBegun }
+        let peer = Arc::new(Peer { origin: session.key.origin, device, known, rates });
+        Self { session, revisions: (0, 0), peer, boot_wait: BootWait::NotBegun }
     }
 
-    #[inline]
+    #[inline(always)]
     fn catch_up(&mut self) {
         let revisions = (self.session.revision.load(Acquire), self.session.exporter.revision.load(Acquire));
         if revisions != self.revisions {
             self.revisions = revisions;
-            self.known = lock(&self.session.state).known.clone();
-            self.rates = self.session.exporter.rates();
+            self.look_again();
         }
+    }
+
+    #[cold]
+    fn look_again(&mut self) {
+        let known = lock(&self.session.state).known.clone();
+        self.peer = Arc::new(Peer { known, rates: self.session.exporter.rates(), ..*self.peer });
     }
 
     /// Reads the sets up to the first that is malformed.
@@ -66,34 +74,22 @@ impl Reader {
     ) -> Result<(), Malformed> {
         static V5: LazyLock<Arc<Shape>> = LazyLock::new(|| Arc::new(Shape::new(Template::v5())));
         let header = message.header;
-        let mut released = Vec::new();
-        let mut records = Some(0);
-        let outcome = message.sets().try_for_each(|set| {
-            let set = set?;
+        let (mut released, mut records, mut outcome) = (None, Some(0), Ok(()));
+        for set in message.sets() {
             self.catch_up();
-            match set.kind {
-                SetKind::Data { template } => {
+            match set {
+                Ok(Set { kind: SetKind::Data { template }, body }) => {
                     let context = self.context(header, template, arrival);
                     let given = (header.version == Version::V5).then(|| &*V5);
-                    let count = self.data(given, &context, set.body, around, sink);
+                    let count = self.data(given, &context, body, around, sink);
                     records = records.zip(count).map(|(before, more)| before + more);
                 }
-                SetKind::Templates | SetKind::OptionsTemplates => {
-                    let options = set.kind == SetKind::OptionsTemplates;
-                    for (shape, set) in self.templates(options, set.body, around) {
-                        // Flows go last, so that this message's options apply to them.
-                        if options { self.release(&shape, &set, around, sink) } else { released.push((shape, set)) }
-                    }
-                }
-                SetKind::Reserved => {
-                    let message = format_args!("{}: skipped a set with a reserved id", self.session.key.origin);
-                    around.counters.warn(Count::ReservedSet, 1, around.now, message);
-                }
+                Ok(set) => self.other_set(set, released.get_or_insert_default(), around, sink),
+                Err(fault) => outcome = Err(fault),
             }
-            Ok(())
-        });
-        for (shape, set) in released {
-            self.release(&shape, &set, around, sink);
+        }
+        if let Some(released) = released {
+            self.release(released, around, sink);
         }
 
         let activity = &self.session.activity;
@@ -110,17 +106,35 @@ impl Reader {
 
     #[inline]
     fn context(&self, header: Header, template: u16, arrival: u64) -> Context {
-        let (origin, boot_time) = (self.session.key.origin, self.known.boot_time);
-        Context { origin, header, template, arrival, boot_time, device: self.device }
+        Context { header, template, arrival, boot_time: self.peer.known.boot_time }
     }
 
-    fn release(&mut self, shape: &Arc<Shape>, set: &Waiting, around: &mut Surroundings, sink: &mut impl SetSink) {
-        self.catch_up();
-        self.data(Some(shape), &self.context(set.header, set.template, set.arrival), &set.bytes, around, sink);
+    /// Adds the flows that waited for its templates to `released`. They go last, so that the message's options apply.
+    #[cold]
+    fn other_set(&mut self, set: Set<'_>, released: &mut Released, around: &mut Surroundings, sink: &mut impl SetSink) {
+        match set.kind {
+            SetKind::Templates => released.extend(self.templates(false, set.body, around)),
+            SetKind::OptionsTemplates => {
+                let options = self.templates(true, set.body, around);
+                self.release(options, around, sink);
+            }
+            _ => {
+                let message = format_args!("{}: skipped a set with a reserved id", self.peer.origin);
+                around.counters.warn(Count::ReservedSet, 1, around.now, message);
+            }
+        }
+    }
+
+    #[cold]
+    fn release(&mut self, sets: Released, around: &mut Surroundings, sink: &mut impl SetSink) {
+        for (shape, set) in sets {
+            self.catch_up();
+            self.data(Some(&shape), &self.context(set.header, set.template, set.arrival), &set.bytes, around, sink);
+        }
     }
 
     /// Returns the number of records, unless the set has to wait for its template.
-    #[inline]
+    #[inline(always)]
     fn data(
         &mut self,
         given: Option<&Arc<Shape>>,
@@ -130,7 +144,7 @@ impl Reader {
         sink: &mut impl SetSink,
     ) -> Option<usize> {
         let arrived;
-        let shape = match given.or_else(|| self.known.templates.get(&context.template)) {
+        let shape = match given.or_else(|| self.peer.known.templates.get(&context.template)) {
             Some(shape) => shape,
             None if bytes.is_empty() => return Some(0),
             None => {
@@ -138,12 +152,12 @@ impl Reader {
                 &arrived
             }
         };
-        let set = DataSet { shape, known: &self.known, rates: &self.rates, context, bytes };
+        let set = DataSet { shape, peer: &self.peer, context, bytes };
         let is_options = shape.template.scope.is_some();
         let tally = if is_options {
             let refused = options::learn(&self.session, shape, bytes);
             let message =
-                format_args!("{}: no room for more rates or types; see limits.template_memory", context.origin);
+                format_args!("{}: no room for more rates or types; see limits.template_memory", self.peer.origin);
             around.counters.warn(Count::RefusedOptions, refused, around.now, message);
             sink.options(set);
             set.tally()
@@ -153,13 +167,13 @@ impl Reader {
             sink.flows(set)
         };
         let rate =
-            self.device.sampling_rate.and_then(|rate| Rate::one_in(rate.into())).or_else(|| set.rate(None, None));
+            self.peer.device.sampling_rate.and_then(|rate| Rate::one_in(rate.into())).or_else(|| set.rate(None, None));
         self.session.activity.rate.store(rate.map_or(0, |rate| rate.as_float().to_bits()), Relaxed);
         self.session.activity.add(&self.session.activity.records, tally.records as u64);
         around.counters.add_alone(if is_options { Count::OptionsRecords } else { Count::FlowRecords }, tally.records);
         if tally.cut {
             let message =
-                format_args!("{}: a record of template {} runs past its set", context.origin, context.template);
+                format_args!("{}: a record of template {} runs past its set", self.peer.origin, context.template);
             around.counters.warn(Count::CutRecord, 1, around.now, message);
         }
         if self.is_holding() {
@@ -176,7 +190,7 @@ impl Reader {
         if let Some(shape) = state.known.templates.get(&context.template) {
             return Some(shape.clone());
         }
-        let Context { origin, template, header, arrival, .. } = *context;
+        let (origin, Context { template, header, arrival, .. }) = (self.peer.origin, *context);
         if state.retired.contains(&template) {
             let message =
                 format_args!("{origin}: dropped data of template {template}, which was withdrawn or not usable");
@@ -196,7 +210,7 @@ impl Reader {
 
     /// Applies a template set, and returns the data that was waiting for it.
     #[cold]
-    fn templates(&mut self, options: bool, body: &[u8], around: &Surroundings) -> Vec<(Arc<Shape>, Waiting)> {
+    fn templates(&mut self, options: bool, body: &[u8], around: &Surroundings) -> Released {
         let (session, limits) = (&*self.session, &around.limits);
         let origin = session.key.origin;
         // RFC 7011, 8.4: withdrawals do not apply over UDP.
@@ -255,9 +269,9 @@ impl Reader {
         const PATIENCE: u64 = 60_000;
         self.catch_up();
         let BootWait::Holding { since, sets } = &mut self.boot_wait else { return };
-        if force || self.known.boot_time.is_some() || around.now.abs_diff(*since) > PATIENCE {
+        if force || self.peer.known.boot_time.is_some() || around.now.abs_diff(*since) > PATIENCE {
             around.held -= sets.memory();
-            sets.set_boot_time(self.known.boot_time);
+            sets.set_boot_time(self.peer.known.boot_time);
             sets.drain(&[], sink);
             self.boot_wait = BootWait::Over;
         }
@@ -265,15 +279,17 @@ impl Reader {
 }
 
 impl BootWait {
-    #[inline]
+    #[inline(always)]
     fn holds(&mut self, set: DataSet<'_>, around: &mut Surroundings) -> bool {
-        if !set.shape.needs_boot_time || set.context.header.uptime.is_some() || set.context.boot_time.is_some() {
-            return false;
-        }
+        let Context { header, boot_time, .. } = set.context;
+        set.shape.needs_boot_time && header.uptime.is_none() && boot_time.is_none() && self.hold(set, around)
+    }
+
+    fn hold(&mut self, set: DataSet<'_>, around: &mut Surroundings) -> bool {
         if let Self::NotBegun = self {
             // Many devices never tell. Live, only those that have announced the options are waited for.
             let announces = |shape: &Arc<Shape>| shape.find(ie::systemInitTimeMilliseconds).is_some();
-            let worthwhile = around.offline || set.known.templates.values().any(announces);
+            let worthwhile = around.offline || set.peer.known.templates.values().any(announces);
             *self = if worthwhile { Self::Holding { since: around.now, sets: Box::default() } } else { Self::Over };
         }
         let Self::Holding { sets, .. } = self else { return false };

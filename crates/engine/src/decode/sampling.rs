@@ -48,6 +48,13 @@ impl Rate {
         ((u128::from(count) * u128::from(self.population) + selected / 2) / selected).try_into().ok()
     }
 
+    /// The N of "1 in N", if that is a whole number.
+    #[inline]
+    pub(crate) fn as_whole(self) -> Option<u64> {
+        (self.selected == 1).then_some(self.population)
+    }
+
+    #[inline]
     pub(crate) fn as_float(self) -> f64 {
         self.population as f64 / self.selected as f64
     }
@@ -166,7 +173,7 @@ impl Rates {
 
     /// The narrowest announcement that covers a flow, its own `session`'s before the rest of the exporter's.
     /// Failing that, the exporter's only rate, unless the flow names a sampler that has yet to be announced.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find(
         &self,
         session: &Self,
@@ -179,6 +186,15 @@ impl Rates {
         if !differ && !names_sampler {
             return Some(latest);
         }
+        self.find_narrowest(session, domain, [sampler, interface, template])
+    }
+
+    fn find_narrowest(
+        &self,
+        session: &Self,
+        domain: u32,
+        [sampler, interface, template]: [Option<u64>; 3],
+    ) -> Option<Rate> {
         let scopes = [sampler.map(Scope::Sampler), interface.map(Scope::Interface), template.map(Scope::Template)];
         let within = |scope| session.get(domain, scope).or_else(|| self.get_anywhere(domain, scope));
         scopes.into_iter().flatten().chain([Scope::All]).find_map(within)

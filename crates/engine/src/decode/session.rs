@@ -8,13 +8,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::*};
 use std::sync::{Arc, Mutex};
 
+use flowfold_numa::lock;
 use flowfold_wire::{ElementId, Field, Header, Version};
 use foldhash::HashMap;
 
 use super::Shape;
 use super::quota::{Lease, Quota};
 use super::sampling::{Rate, Rates, Scope};
-use crate::lock;
 
 /// The transport session that a message came by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

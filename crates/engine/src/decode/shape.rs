@@ -68,6 +68,7 @@ impl Shape {
         self.find(element).filter(|&at| self.places[at].length.is_none_or(|length| length <= 8))
     }
 
+    #[inline]
     pub(crate) fn is_fixed(&self) -> bool {
         self.runs.len() == 1
     }
@@ -78,10 +79,12 @@ impl Shape {
     }
 
     /// The whole records in a data set.
-    pub(crate) fn count(&self, mut rest: &[u8]) -> Tally {
-        if self.is_fixed() {
-            return Tally { records: rest.len() / self.shortest, cut: false };
-        }
+    #[inline]
+    pub(crate) fn count(&self, set: &[u8]) -> Tally {
+        if self.is_fixed() { Tally { records: set.len() / self.shortest, cut: false } } else { self.walk(set) }
+    }
+
+    fn walk(&self, mut rest: &[u8]) -> Tally {
         let mut records = 0;
         while rest.len() >= self.shortest {
             let (last, runs) = self.runs.split_last().unwrap_or((&0, &[]));

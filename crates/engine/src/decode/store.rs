@@ -5,15 +5,16 @@
 use std::iter::repeat;
 use std::net::SocketAddr;
 
+use flowfold_numa::lock;
 use flowfold_wire::{DataType, ElementId, Field, FieldSpec, Semantics, Template, Version};
 use foldhash::HashSet;
 
 use super::sampling::{Rate, Scope};
 use super::session::{Origin, SessionKey};
 use super::{Directory, Shape};
+use crate::Counters;
 use crate::flow::Counted;
 use crate::varint::{put, put_all, put_bytes, take, take_as, take_bytes};
-use crate::{Counters, lock};
 
 /// In a rate's kind: the session announced it itself.
 const OWN_RATE: u64 = 8;

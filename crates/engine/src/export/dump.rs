@@ -70,15 +70,15 @@ impl<F: FnMut(Records)> Dumper<F> {
 
     fn top_layout(&mut self, set: &DataSet<'_>) -> Arc<Layout> {
         let domain = set.context.header.domain;
-        let mut layout = self.layout(set.shape, set.known);
+        let mut layout = self.layout(set.shape, &set.peer.known);
         layout.stream =
             self.streams.entry(domain).or_insert_with(|| Arc::new(Stream { domain, ..Stream::default() })).clone();
         if layout.fields.iter().any(|field| field.data_type.is_list()) {
-            layout.sub_layouts = self.sub_layouts(set.known);
+            layout.sub_layouts = self.sub_layouts(&set.peer.known);
         }
         self.weight += layout.fields.len() + layout.sub_layouts.len();
         let mut origin: Vec<_> =
-            set.context.origin.address().map(|address| ("exporter", address.to_string())).into_iter().collect();
+            set.peer.origin.address().map(|address| ("exporter", address.to_string())).into_iter().collect();
         origin.extend([("domain", domain.to_string()), ("template", set.context.template.to_string())]);
         origin.extend(set.shape.template.scope.map(|_| ("record", "options".to_owned())));
         Arc::new(Layout { origin, ..layout })
@@ -91,8 +91,8 @@ impl<F: FnMut(Records)> SetSink for Dumper<F> {
         if self.weight > MOST_WEIGHT {
             (self.layouts, self.inner, self.streams, self.weight) = Default::default();
         }
-        let key = (set.context.origin, set.context.header.version, set.context.header.domain, set.context.template);
-        let state = (set.shape.digest, set.known.stamp);
+        let key = (set.peer.origin, set.context.header.version, set.context.header.domain, set.context.template);
+        let state = (set.shape.digest, set.peer.known.stamp);
         let cached =
             self.layouts.get(&key).filter(|(made_for, _)| *made_for == state).map(|(_, layout)| layout.clone());
         let layout = cached.unwrap_or_else(|| self.top_layout(&set));

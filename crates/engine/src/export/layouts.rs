@@ -3,12 +3,12 @@
 use std::sync::{Arc, Mutex};
 
 use flowfold_config::{EngineSettings, Interval, KeyOutput, Rule, Step};
+use flowfold_numa::lock;
 use flowfold_wire::{Field, Layout, Records, Stream, ie};
 use foldhash::HashMap;
 
 use super::own::OwnElements;
 use super::{metadata, passthrough};
-use crate::lock;
 
 /// Which of a rule's templates a row needs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -88,7 +88,7 @@ impl Passthrough {
             );
         }
         self.bytes.extend_from_slice(chunk.bytes);
-        self.sources.push((plan.clone(), set.known.clone()));
+        self.sources.push((plan.clone(), set.peer.known.clone()));
     }
 
     pub(crate) fn clear(&mut self) {
@@ -157,7 +157,7 @@ impl Passthrough {
 
 impl Form {
     fn new(key: FormKey, program: &Program, aggregation: &Aggregation, plan: &Plan, known: &Known) -> Self {
-        let normalize = program.normalize;
+        let normalize = program.settings.normalize;
         // What normalising has used up would be applied again by whoever reads on.
         let is_spent = |element: ElementId| {
             is_flow_time(element)

@@ -13,6 +13,7 @@ pub(crate) type Lane = [u64; BATCH];
 
 pub(crate) const START: usize = 0;
 pub(crate) const END: usize = 1;
+pub(super) const OCTETS: usize = 2;
 /// Every batch begins with these columns.
 pub(crate) const STANDARD: [ElementId; 4] =
     [ie::flowStartMilliseconds, ie::flowEndMilliseconds, ie::octetDeltaCount, ie::packetDeltaCount];

@@ -51,7 +51,7 @@ pub(super) fn fields(shape: &Shape, start: Option<usize>) -> Vec<usize> {
 /// A field's width does not count, and one that is zero is as good as missing.
 pub(super) fn hasher<'a>(job: &'a Job<'_>, fields: &'a [usize], reverse: bool) -> impl Fn(usize) -> [u64; 2] + 'a {
     let mut words = [0, 0, 0, u64::from(job.set.context.header.domain) | u64::from(reverse) << 32];
-    if let Some(address) = job.set.context.origin.address() {
+    if let Some(address) = job.set.peer.origin.address() {
         Kind::Address.put_address(address, &mut words);
     }
     let seeds = STABLE.map(|mixer| mixer.words(&words));
@@ -75,7 +75,7 @@ pub(super) fn take_increases(
 ) {
     const ACTIVE_TIMEOUT: u64 = 2;
     let (identity, flows) = (hasher(job, &view.identity, view.reverse), &job.directory.flows);
-    let memory = if job.set.context.origin.address().is_some() { &flows.totals } else { &flows.replayed_totals };
+    let memory = if job.set.peer.origin.address().is_some() { &flows.totals } else { &flows.replayed_totals };
     // With its start in its identity, a lower total is an older record of the same flow. Without, it is a new flow,
     // as is whatever follows a record that says why the flow ended.
     let has_start = view.times.start_field().is_some();

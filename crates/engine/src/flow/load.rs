@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use flowfold_wire::{Version, read_unsigned};
 
-use super::batch::{BATCH, Batch, Column};
+use super::batch::{BATCH, Batch, Column, END, OCTETS, STANDARD, START};
 use super::chunk::Chunk;
 use super::frame::Frame;
 use super::identity;
@@ -47,39 +47,64 @@ impl Loader {
         for view in &job.plan.views {
             let rows = batch.len..batch.len + job.chunk.len;
             batch.len = rows.end;
-            let [start, end, octets, packets, others @ ..] = &mut batch.columns[..] else { return };
-            let (starts, ends) = (&mut start.lanes[0][rows.clone()], &mut end.lanes[0][rows.clone()]);
-            view.times.load(job.chunk, job.set.context, starts, ends);
-
-            self.load(&view.counters[0], job, view, octets, rows.clone());
-            self.load(&view.counters[1], job, view, packets, rows.clone());
-            let mut counts = [&mut octets.lanes[0][rows.clone()], &mut packets.lanes[0][rows.clone()]];
-            if view.reverse {
-                batch.any_void = true;
-                for (record, void) in batch.void[rows.clone()].iter_mut().enumerate() {
-                    *void = counts[0][record] | counts[1][record] == 0;
-                }
+            view.unpacking.unpack(job.chunk, &mut batch.columns, rows.start);
+            let [start, end, octets, packets, ..] = &mut batch.columns[..] else { return };
+            let ([starts, ..], [ends, ..]) = (&mut start.lanes[..], &mut end.lanes[..]) else { return };
+            view.times.load(
+                job,
+                view.unpacking.fills(START) && view.unpacking.fills(END),
+                [starts, ends],
+                rows.clone(),
+            );
+            if !view.is_plain {
+                self.load_rest(job, view, batch, rows);
+            } else if self.scaling.is_needed() {
+                [octets, packets]
+                    .into_iter()
+                    .for_each(|counts| self.scaling.apply(&mut counts.lanes[0][rows.clone()], job));
             }
-            if view.counters.iter().any(|load| matches!(load, Load::Total(_))) {
-                identity::take_increases(job, view, &mut counts, starts, ends);
-            }
-            counts.iter_mut().for_each(|counts| self.scaling.apply(counts, job));
+        }
+    }
 
-            for (load, column) in view.loads.iter().zip(others) {
-                match load {
-                    &Load::Standard(standard) => {
-                        let lane = [&*starts, &*ends, &*counts[0], &*counts[1]][standard];
-                        let absent = [None, None, Some(&octets.absent), Some(&packets.absent)][standard];
-                        let is_absent = |record| absent.is_some_and(|absent| absent[rows.start + record]);
-                        derive(column, rows.clone(), |record| (!is_absent(record)).then_some(lane[record]));
-                    }
-                    Load::Duration => derive(column, rows.clone(), |record| Some(ends[record] - starts[record])),
-                    Load::OctetsPerPacket => derive(column, rows.clone(), |record| {
-                        let known = counts[1][record] > 0 && !octets.absent[rows.start + record];
-                        known.then(|| float_word(counts[0][record] as f64 / counts[1][record] as f64))
-                    }),
-                    _ => self.load(load, job, view, column, rows.clone()),
+    /// All columns but the times, as far as they are not unpacked.
+    #[inline(always)]
+    fn load_rest(&self, job: &Job<'_>, view: &View, batch: &mut Batch, rows: Range<usize>) {
+        let [start, end, octets, packets, others @ ..] = &mut batch.columns[..] else { return };
+        let (starts, ends) = (&mut start.lanes[0][rows.clone()], &mut end.lanes[0][rows.clone()]);
+        for (which, column) in [&mut *octets, &mut *packets].into_iter().enumerate() {
+            if !view.unpacking.fills(OCTETS + which) {
+                self.load(&view.counters[which], job, view, column, rows.clone());
+            }
+        }
+        let mut counts = [&mut octets.lanes[0][rows.clone()], &mut packets.lanes[0][rows.clone()]];
+        if view.reverse {
+            batch.any_void = true;
+            for (record, void) in batch.void[rows.clone()].iter_mut().enumerate() {
+                *void = counts[0][record] | counts[1][record] == 0;
+            }
+        }
+        if view.counters.iter().any(|load| matches!(load, Load::Total(_))) {
+            identity::take_increases(job, view, &mut counts, starts, ends);
+        }
+        counts.iter_mut().for_each(|counts| self.scaling.apply(counts, job));
+
+        for (at, (load, column)) in view.loads.iter().zip(others).enumerate() {
+            let is_filled = view.unpacking.fills(STANDARD.len() + at);
+            match load {
+                Load::Field(_) if is_filled => {}
+                Load::Counter(_) if is_filled => self.scaling.apply(&mut column.lanes[0][rows.clone()], job),
+                &Load::Standard(standard) => {
+                    let lane = [&*starts, &*ends, &*counts[0], &*counts[1]][standard];
+                    let absent = [None, None, Some(&octets.absent), Some(&packets.absent)][standard];
+                    let is_absent = |record| absent.is_some_and(|absent| absent[rows.start + record]);
+                    derive(column, rows.clone(), |record| (!is_absent(record)).then_some(lane[record]));
                 }
+                Load::Duration => derive(column, rows.clone(), |record| Some(ends[record] - starts[record])),
+                Load::OctetsPerPacket => derive(column, rows.clone(), |record| {
+                    let known = counts[1][record] > 0 && !octets.absent[rows.start + record];
+                    known.then(|| float_word(counts[0][record] as f64 / counts[1][record] as f64))
+                }),
+                _ => self.load(load, job, view, column, rows.clone()),
             }
         }
     }
@@ -164,7 +189,7 @@ impl Loader {
                 Some(if is_float { float_word(flows as f64) } else { flows })
             }),
             Load::FrameAddress(side) => put_addresses(column, rows, |record| self.frames[record].addresses[side]),
-            Load::Exporter => put_addresses(column, rows, |_| context.origin.address()),
+            Load::Exporter => put_addresses(column, rows, |_| job.set.peer.origin.address()),
             Load::FrameNumber(index) => derive(column, rows, |record| self.frames[record].number(index)),
             Load::FrameOctets(size) => derive(column, rows, |record| {
                 let frame_size = || size.map(|field| read_unsigned(chunk.cell(field, record)));
@@ -176,7 +201,7 @@ impl Loader {
                     .for_each(|(record, row)| [column.lanes[0][row], column.lanes[1][row]] = identity(record));
             }
             Load::Point(ref fields) => {
-                let stream = if let Sender::Stream(id) = context.origin.sender() { id } else { 0 };
+                let stream = if let Sender::Stream(id) = job.set.peer.origin.sender() { id } else { 0 };
                 column.lanes[1][rows.clone()].fill(stream);
                 let point = identity::hasher(job, fields, false);
                 derive(column, rows, |record| Some(point(record)[0]));
@@ -233,7 +258,7 @@ fn read_cells<'a>(job: &Job<'_>, column: &mut Column, rows: Range<usize>, cell: 
         unfit += usize::from(fit == Fit::Unfit);
     }
     if cut + unfit > 0 {
-        let (origin, template) = (job.set.context.origin, job.set.context.template);
+        let (origin, template) = (job.set.peer.origin, job.set.context.template);
         let message = format_args!("{origin}, template {template}: a text was cut to limits.text_length");
         job.counters.warn(Count::CutText, cut, job.now, message);
         let message = format_args!(

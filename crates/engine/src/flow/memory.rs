@@ -4,9 +4,8 @@
 
 use std::sync::Mutex;
 
+use flowfold_numa::lock;
 use foldhash::HashMap;
-
-use crate::lock;
 
 const STRIPES: usize = 256;
 

@@ -10,8 +10,10 @@ mod kind;
 mod load;
 mod memory;
 mod plan;
+mod plans;
 mod scaling;
 mod times;
+mod unpacking;
 
 pub(crate) use batch::{BATCH, Batch, Column, Columns, Content, END, Lane, START, Selection};
 pub(crate) use chunk::{Chunk, Offsets};
@@ -21,4 +23,5 @@ pub(crate) use kind::{Fit, Kind, MOST_WORDS, float_word, signed_word};
 pub(crate) use load::{Job, Loader};
 pub(crate) use memory::{Counted, FlowMemory};
 pub(crate) use plan::{Plan, is_scaled};
+pub(crate) use plans::Plans;
 pub(crate) use times::{LAST_TIME, is_flow_time};

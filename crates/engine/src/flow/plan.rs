@@ -5,11 +5,12 @@ use std::sync::Arc;
 use flowfold_config::{Normalize, Source};
 use flowfold_wire::{DataType, Element, ElementId, Field, Semantics, ie};
 
-use super::batch::{Content, STANDARD, is_counter};
+use super::batch::{Content, OCTETS, STANDARD, is_counter};
 use super::direction::Direction;
 use super::frame::Frame;
 use super::identity;
 use super::times::Times;
+use super::unpacking::Unpacking;
 use crate::Program;
 use crate::decode::{RateFields, Shape};
 
@@ -64,6 +65,13 @@ pub(crate) enum Load {
     Point(Vec<usize>),
 }
 
+impl Load {
+    /// The field that it copies, sampling aside.
+    fn plain_field(&self) -> Option<usize> {
+        if let Self::Field(field) | Self::Total(field) | Self::Counter(field) = *self { Some(field) } else { None }
+    }
+}
+
 /// One direction of the records.
 #[derive(Debug)]
 pub(crate) struct View {
@@ -75,6 +83,9 @@ pub(crate) struct View {
     pub(crate) loads: Vec<Load>,
     /// The fields that tell one original flow from another.
     pub(crate) identity: Vec<usize>,
+    pub(crate) unpacking: Unpacking,
+    /// Unpacking leaves nothing to do but the times, and scaling octets and packets.
+    pub(crate) is_plain: bool,
 }
 
 /// For a template with addresses of both versions.
@@ -99,7 +110,7 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(crate) fn new(shape: &Arc<Shape>, program: &Program, post_counters_reverse: bool) -> Self {
-        let normalize = program.normalize;
+        let normalize = program.settings.normalize;
         let sections =
             [(ie::dataLinkFrameSection, true), (ie::layer2packetSectionData, true), (ie::ipHeaderPacketSection, false)];
         let frame = sections.iter().find_map(|&(element, ethernet)| Some((shape.find(element)?, ethernet)));
@@ -112,13 +123,15 @@ impl Plan {
             let direction = Direction { shape, reverse };
             let planner = Planner { direction, normalize, post_counters_reverse, has_both, has_frame: frame.is_some() };
             let times = Times::new(|element| direction.find_number(element));
-            View {
-                reverse,
-                counters: [0, 1].map(|which| planner.counter(which)),
-                loads: program.columns.contents[STANDARD.len()..].iter().map(|content| planner.load(content)).collect(),
-                identity: identity::fields(shape, times.start_field()),
-                times,
-            }
+            let counters = [0, 1].map(|which| planner.counter(which));
+            let contents = &program.columns.contents[STANDARD.len()..];
+            let loads: Vec<_> = contents.iter().map(|content| planner.load(content)).collect();
+            let fields = times.fields().into_iter().chain(counters.iter().chain(&loads).map(Load::plain_field));
+            let unpacking = Unpacking::new(shape, &program.columns, fields);
+            let is_copy = |(at, load): (usize, &Load)| matches!(load, Load::Field(_)) && unpacking.fills(OCTETS + at);
+            let is_plain = !reverse && counters.iter().chain(&loads).enumerate().all(is_copy);
+            let identity = identity::fields(shape, times.start_field());
+            View { reverse, times, counters, loads, identity, unpacking, is_plain }
         };
         let mut views = vec![view(false)];
         if normalize.split_biflows {

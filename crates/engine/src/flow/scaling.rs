@@ -25,10 +25,10 @@ impl Scaling {
         if !self.enabled {
             return;
         }
-        let (by_sampler, by_interface) = job.set.rates.depends_on(&job.set.known.rates);
+        let (by_sampler, by_interface) = job.set.peer.rates.depends_on(&job.set.peer.known.rates);
         let fields = &job.plan.rate;
         let (sampler, interface) = (fields.sampler.filter(|_| by_sampler), fields.interface.filter(|_| by_interface));
-        if let Some(forced) = job.set.context.device.sampling_rate {
+        if let Some(forced) = job.set.peer.device.sampling_rate {
             self.uniform = Some(Rate::one_in(forced.into()).unwrap_or(Rate::UNSAMPLED));
         } else if fields.states_rate() || sampler.is_some() || interface.is_some() {
             self.prepare_each(job, [sampler, interface]);
@@ -66,13 +66,24 @@ impl Scaling {
     }
 
     #[inline(always)]
+    pub(super) fn is_needed(&self) -> bool {
+        self.uniform != Some(Rate::UNSAMPLED)
+    }
+
+    #[inline(always)]
     pub(super) fn apply(&self, counts: &mut [u64], job: &Job<'_>) {
-        if self.uniform != Some(Rate::UNSAMPLED) {
+        if self.is_needed() {
             self.scale(counts, job);
         }
     }
 
     fn scale(&self, counts: &mut [u64], job: &Job<'_>) {
+        // The usual rate is a whole number, and the usual counts are small enough for any such rate.
+        if let Some(factor) = self.uniform.and_then(Rate::as_whole)
+            && counts.iter().fold(factor, |all, count| all | count) <= u32::MAX.into()
+        {
+            return counts.iter_mut().for_each(|count| *count = u64::from(*count as u32) * u64::from(factor as u32));
+        }
         let mut saturated = 0;
         for (count, each) in counts.iter_mut().zip(self.each.iter()) {
             let scaled = self.uniform.unwrap_or(*each).scale(*count);

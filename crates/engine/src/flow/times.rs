@@ -1,10 +1,13 @@
 //! A flow's start and end, from whichever times its record has.
 
+use std::ops::Range;
+
 use flowfold_numa::vectorised;
 use flowfold_wire::{ElementId, ie, ntp_to_millis};
 
-use super::batch::BATCH;
+use super::batch::{BATCH, Lane};
 use super::chunk::Chunk;
+use super::load::Job;
 use crate::decode::Context;
 
 /// A time after this (late in the year 9998) is no time.
@@ -67,13 +70,41 @@ impl Times {
         self.start.map(|(field, _)| field)
     }
 
-    /// Afterwards, `start <= end <= LAST_TIME` in every row.
+    /// The start's and the end's, if records have both.
+    pub(super) fn fields(&self) -> [Option<usize>; 2] {
+        self.start.zip(self.end).map_or([None; 2], |(start, end)| [Some(start.0), Some(end.0)])
+    }
+
+    /// `unpacked` says that [`Self::fields`] are read already. Afterwards, `start <= end <= LAST_TIME` in every row.
     #[inline(always)]
-    pub(crate) fn load(&self, chunk: &Chunk<'_>, context: &Context, starts: &mut [u64], ends: &mut [u64]) {
-        match (self.start, self.end.or(self.observed)) {
-            (None, None) => {
-                [&mut *starts, &mut *ends].into_iter().for_each(|times| times.fill(context.header.export_time))
+    pub(super) fn load(&self, job: &Job<'_>, unpacked: bool, [starts, ends]: [&mut Lane; 2], rows: Range<usize>) {
+        let (chunk, context) = (job.chunk, job.set.context);
+        match (self.start, self.end) {
+            (Some((_, start)), Some((_, end))) if unpacked => {
+                self.to_millis(start, chunk, context, &mut starts[rows.clone()]);
+                self.to_millis(end, chunk, context, &mut ends[rows.clone()]);
             }
+            _ => self.read(chunk, context, &mut starts[rows.clone()], &mut ends[rows.clone()]),
+        }
+        // In whole vectors: the rows around these are in order already.
+        let blocks = rows.start / 8..rows.end.div_ceil(8);
+        let mut pairs = starts.as_chunks::<8>().0[blocks.clone()].iter().zip(&ends.as_chunks::<8>().0[blocks]);
+        if pairs
+            .any(|(starts, ends)| (0..8).fold(false, |any, at| any | (starts[at] > ends[at]) | (ends[at] > LAST_TIME)))
+        {
+            self.mend(chunk, context, &mut starts[rows.clone()], &mut ends[rows.clone()]);
+        }
+        if job.set.peer.device.arrival_time {
+            let arrival = context.arrival.min(LAST_TIME);
+            for (start, end) in starts[rows.clone()].iter_mut().zip(&mut ends[rows]) {
+                (*start, *end) = (arrival.saturating_sub(*end - *start), arrival);
+            }
+        }
+    }
+
+    fn read(&self, chunk: &Chunk<'_>, context: &Context, starts: &mut [u64], ends: &mut [u64]) {
+        match (self.start, self.end.or(self.observed)) {
+            (None, None) => [starts, ends].into_iter().for_each(|times| times.fill(context.header.export_time)),
             (None, instant) if self.end.is_none() || self.duration.is_none() => {
                 self.resolve(instant, chunk, context, ends);
                 starts.copy_from_slice(ends);
@@ -83,30 +114,24 @@ impl Times {
                 self.resolve(self.end, chunk, context, ends);
             }
         }
-        let is_odd = |(&start, &end): (&u64, &u64)| (start > end) | (end > LAST_TIME);
-        if starts.iter().zip(&*ends).fold(false, |any, times| any | is_odd(times)) {
-            self.mend(chunk, context, starts, ends);
-        }
-        if context.device.arrival_time {
-            let arrival = context.arrival.min(LAST_TIME);
-            for (start, end) in starts.iter_mut().zip(ends) {
-                (*start, *end) = (arrival.saturating_sub(*end - *start), arrival);
-            }
+    }
+
+    fn resolve(&self, time: Option<(usize, Form)>, chunk: &Chunk<'_>, context: &Context, out: &mut [u64]) {
+        let Some((field, form)) = time else { return out.fill(UNKNOWN) };
+        chunk.numbers(field, out);
+        self.to_millis(form, chunk, context, out);
+        if chunk.length(field).is_none() {
+            Self::note_empty(field, chunk, out);
         }
     }
 
     #[inline(always)]
-    fn resolve(&self, time: Option<(usize, Form)>, chunk: &Chunk<'_>, context: &Context, out: &mut [u64]) {
-        let Some((field, form)) = time else { return out.fill(UNKNOWN) };
-        chunk.numbers(field, out);
+    fn to_millis(&self, form: Form, chunk: &Chunk<'_>, context: &Context, times: &mut [u64]) {
         if form != Form::Millis {
             vectorised(
                 #[inline(always)]
-                || self.convert(form, chunk, context, out),
+                || self.convert(form, chunk, context, times),
             );
-        }
-        if chunk.length(field).is_none() {
-            Self::note_empty(field, chunk, out);
         }
     }
 

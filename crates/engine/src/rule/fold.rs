@@ -109,9 +109,8 @@ impl Group<'_> {
     fn fold_sums<const SUMS: usize>(&self, found: &mut Found<'_>, first: usize) -> usize {
         let amounts: [&Lane; SUMS] = std::array::from_fn(|sum| &self.input(first + sum).lanes[0]);
         let (at, mut saturated) = (self.aggregation.slots[first].at, 0);
-        found.for_each(|row, state| {
-            let sums = state[at..at + SUMS].iter_mut().zip(amounts);
-            sums.for_each(|(sum, amounts)| add_saturating(sum, amounts[row], &mut saturated));
+        found.for_each_part(at, SUMS, |row, sums| {
+            sums.iter_mut().zip(amounts).for_each(|(sum, amounts)| add_saturating(sum, amounts[row], &mut saturated));
         });
         saturated
     }

@@ -73,10 +73,17 @@ impl Outcome<'_> {
 
 #[inline(always)]
 pub(crate) fn add_saturating(sum: &mut u64, more: u64, saturated: &mut usize) {
-    *sum = sum.checked_add(more).unwrap_or_else(|| {
-        *saturated += 1;
-        u64::MAX
-    });
+    /// Out of line, so that the usual case is one addition and a branch that is never taken.
+    #[cold]
+    #[inline(never)]
+    fn saturate(sum: &mut u64, saturated: &mut usize) {
+        (*sum, *saturated) = (u64::MAX, *saturated + 1);
+    }
+    let overflowed;
+    (*sum, overflowed) = sum.overflowing_add(more);
+    if overflowed {
+        saturate(sum, saturated);
+    }
 }
 
 impl Slot {

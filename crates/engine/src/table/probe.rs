@@ -34,6 +34,9 @@ struct Places {
     segments: [u32; 256],
     words: [u32; 256],
     is_new: [bool; 256],
+    /// The rows that were not in their first slots. All that are new are among them.
+    missed: [u8; 256],
+    missed_count: usize,
 }
 
 /// The rows that some keys have in a table.
@@ -47,15 +50,21 @@ pub(crate) struct Found<'a> {
 impl Found<'_> {
     /// Visits each of the batch's rows with its state. A new state is all zero.
     #[inline(always)]
-    pub(crate) fn for_each(&mut self, mut visit: impl FnMut(usize, &mut [u64])) {
-        let Self { places, size, .. } = *self;
-        let rows = self.rows.iter().map(|&row| usize::from(row));
-        let state = |row: usize| places.words[row] as usize + size.key..places.words[row] as usize + size.width();
+    pub(crate) fn for_each(&mut self, visit: impl FnMut(usize, &mut [u64])) {
+        self.for_each_part(0, self.size.state, visit);
+    }
+
+    /// The same with some words of the state. A constant `length` leaves one bounds check for each row.
+    #[inline(always)]
+    pub(crate) fn for_each_part(&mut self, start: usize, length: usize, mut visit: impl FnMut(usize, &mut [u64])) {
+        let (places, rows) = (self.places, self.rows.iter().map(|&row| usize::from(row)));
+        let (start, length) = ((self.size.key + start) as u32 as usize, length as u32 as usize);
+        let part = |row: usize| places.words[row] as usize + start..places.words[row] as usize + start + length;
         if let [only] = self.segments {
             let words = &mut *only.words;
-            rows.for_each(|row| visit(row, &mut words[state(row)]));
+            rows.for_each(|row| visit(row, &mut words[part(row)]));
         } else {
-            rows.for_each(|row| visit(row, &mut self.segments.of(places.segments[row])[state(row)]));
+            rows.for_each(|row| visit(row, &mut self.segments.of(places.segments[row])[part(row)]));
         }
     }
 }
@@ -82,7 +91,8 @@ impl Words for [Segment] {
 impl Table {
     /// Finds or makes a row for each of `rows`, and hands them to `update`, at once or some at a time.
     pub(crate) fn upsert_all(&mut self, rows: &[u8], keys: Lanes<'_>, update: &mut dyn FnMut(&mut Found<'_>)) {
-        let mut places = Places { segments: [0; 256], words: [0; 256], is_new: [false; 256] };
+        let mut places =
+            Places { segments: [0; 256], words: [0; 256], is_new: [false; 256], missed: [0; 256], missed_count: 0 };
         let others: Vec<u8>;
         let mut rows = rows;
         if vectorised(
@@ -137,7 +147,7 @@ impl Table {
             }
             new_rows = places.probe(&mut self.segments[..], size, slots, rows, keys);
             any_full = new_rows > 0
-                && each().fold(false, |any, row| {
+                && places.missed[..places.missed_count].iter().map(|&row| usize::from(row)).fold(false, |any, row| {
                     let room = &mut self.segments[places.segments[row] as usize].room;
                     *room -= isize::from(places.is_new[row]);
                     any | (*room < 0)
@@ -162,6 +172,21 @@ impl Table {
     }
 }
 
+/// Lists the rows in which two lanes differ, and returns how many there are.
+#[inline(always)]
+fn list_unequal(one: &Lane, other: &Lane, rows: &mut [u8; 256]) -> usize {
+    let mut count = 0;
+    for (block, (one, other)) in one.as_chunks::<64>().0.iter().zip(other.as_chunks::<64>().0).enumerate() {
+        let mut unequal = (0..64).fold(0, |bits, at| bits | u64::from(one[at] != other[at]) << at);
+        while unequal != 0 {
+            rows[count % 256] = (64 * block) as u8 + unequal.trailing_zeros() as u8;
+            count += 1;
+            unequal &= unequal - 1;
+        }
+    }
+    count
+}
+
 impl Places {
     /// Moves each row from its first slot on to its own. Returns how many are new.
     #[inline(always)]
@@ -174,24 +199,29 @@ impl Places {
         keys: Lanes<'_>,
     ) -> usize {
         let (width, end) = (size.width(), (slots * size.width()) as u32);
-        let (near, far) = (LINE.max(width), 2 * LINE.max(width));
-        let (mut again, mut count, mut new_rows) = ([0; 256], 0, 0);
-        rows.iter().take(AHEAD).for_each(|&row| self.prefetch(words, row.into(), [0, width - 1]));
-        for (at, &row) in rows.iter().enumerate() {
-            if let Some(&ahead) = rows.get(at + AHEAD) {
-                self.prefetch(words, ahead.into(), [0, width - 1]);
-            }
-            let is_own = self.try_slot(words, row.into(), keys.hashes, &mut new_rows);
-            self.prefetch(words, row.into(), [select_unpredictable(is_own, 0, near)]);
-            again[count % 256] = row;
-            count += usize::from(!is_own);
+        let mut seen = *keys.hashes;
+        let mut look = |words: &mut W, row: usize| seen[row] = words.of(self.segments[row])[self.words[row] as usize];
+        let (first, rest) = rows.split_at(rows.len().min(AHEAD));
+        first.iter().for_each(|&row| self.prefetch(words, row.into(), [0, width - 1]));
+        for (&ahead, &row) in rest.iter().zip(rows) {
+            self.prefetch(words, ahead.into(), [0, width - 1]);
+            look(words, row.into());
+        }
+        rows[rest.len()..].iter().for_each(|&row| look(words, row.into()));
+        let mut count = list_unequal(&seen, keys.hashes, &mut self.missed);
+        self.missed_count = count;
+        let (mut again, mut new_rows) = (self.missed, 0);
+        for row in again[..count].iter().map(|&row| usize::from(row)) {
+            let is_taken = seen[row] != 0;
+            self.prefetch(words, row, [select_unpredictable(is_taken, LINE.max(2 * width - 1), 0)]);
+            self.advance(row, select_unpredictable(is_taken, width, 0), end);
         }
         while count > 0 {
             for at in 0..std::mem::take(&mut count) {
                 let row = again[at % 256];
-                self.advance(row.into(), width, end);
                 let is_own = self.try_slot(words, row.into(), keys.hashes, &mut new_rows);
-                self.prefetch(words, row.into(), [select_unpredictable(is_own, width - 1, far)]);
+                self.prefetch(words, row.into(), [select_unpredictable(is_own, width - 1, 2 * LINE.max(width))]);
+                self.advance(row.into(), select_unpredictable(is_own, 0, width), end);
                 again[count % 256] = row;
                 count += usize::from(!is_own);
             }
@@ -209,6 +239,8 @@ impl Places {
         }
         if differences != 0 {
             new_rows += self.part_equal_hashes(words, size, end, rows, keys);
+            self.missed[..rows.len()].copy_from_slice(rows);
+            self.missed_count = rows.len();
         }
         new_rows
     }

@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
-use flowfold_engine::{Budget, Count, Counters, Directory, RuleCounters, lock};
+use flowfold_engine::{Budget, Count, Counters, Directory, RuleCounters};
 use flowfold_io::Sink;
+use flowfold_numa::{lock, wall_clock};
 use flowfold_status::{Checkpoints, Latency, Output, Reloads, Rule, Shard, Snapshot};
 
 use super::inputs::Inputs;
@@ -88,7 +89,7 @@ pub(super) fn dropped_rows(snapshot: &Snapshot) -> u64 {
 impl Board {
     pub(super) fn snapshot(&self) -> Snapshot {
         let counters = self.shards.iter().map(|shard| &shard.board.counters).chain([&self.counters]);
-        let mut snapshot = engine_snapshot(counters, &self.directory, Some(crate::wall_clock()));
+        let mut snapshot = engine_snapshot(counters, &self.directory, Some(wall_clock()));
         snapshot.uptime_seconds = self.started.elapsed().as_secs_f64();
         (snapshot.memory.table_octets, snapshot.memory.budget_octets) =
             (self.budget.used() as u64, self.budget.limit() as u64);

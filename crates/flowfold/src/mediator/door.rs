@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use flowfold_config::Exporters;
-use flowfold_engine::lock;
 use flowfold_io::{Delivery, Intake, Receipt};
+use flowfold_numa::lock;
 
 use super::board::Board;
 use super::messages::{Mark, Work};
@@ -30,7 +30,7 @@ impl Intake for Door {
     }
 
     fn admits(&self, peer: IpAddr) -> bool {
-        lock(&self.exporters).allow.as_ref().is_none_or(|allow| allow.iter().any(|prefix| prefix.contains(&peer)))
+        lock(&self.exporters).allows(peer)
     }
 
     fn mark(&self, receipt: Receipt, flush: bool) {

@@ -4,8 +4,9 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
-use flowfold_engine::{Aggregation, Closed, Pool, Window, lock};
+use flowfold_engine::{Aggregation, Closed, Pool, Window};
 use flowfold_io::{Outcome, Receipt, Sink};
+use flowfold_numa::lock;
 use flowfold_status::Rule;
 use flowfold_wire::Records;
 

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use flowfold_config::{Config, Exporters, Input, UdpInput, XdpInput, XdpMode};
-use flowfold_engine::{Count, lock};
+use flowfold_engine::Count;
 use flowfold_io::{StreamInput, UdpReceiver};
+use flowfold_numa::lock;
 use flowfold_status::{self as status, Counts};
 use flowfold_xdp::{Mode, Settings, Steering};
 

@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, select_biased};
-use flowfold_engine::{Aggregation, Closed, Pool, Program, RuleId, Window, WindowId, lock};
+use flowfold_engine::{Aggregation, Closed, Pool, Program, RuleId, Window, WindowId};
+use flowfold_numa::{lock, wall_clock};
 use flowfold_status::Rule;
 use flowfold_wire::Records;
 
@@ -16,7 +17,7 @@ use super::exporter::{Exporter, Reason};
 use super::messages::{Command, Event, Mark, Request};
 use super::outputs::Outputs;
 use super::state::State;
-use crate::{export, wall_clock};
+use crate::export;
 
 const TICK: Duration = Duration::from_millis(250);
 /// While outputs are being waited for, or tables grow.

@@ -174,10 +174,13 @@ fn make_board(config: &Config, topology: &Topology, cpus: &[usize]) -> std::io::
     Ok((Arc::new(board), mailboxes))
 }
 
-/// A pool for each NUMA node, with how much it keeps ready. What the rules expect is faulted in now.
+/// A pool for each NUMA node, with how much it keeps ready. What the first intervals may need is faulted in now.
 fn make_pools(config: &Config, program: &Program, board: &Board) -> BTreeMap<Option<u32>, (Arc<Pool>, usize)> {
     const RESERVE_A_SHARD: usize = 8 << 20;
+    /// With the reserve, about a million rows. Tables grow fastest in the first seconds, when faults would hold them up.
+    const UNFORESEEN: usize = 56 << 20;
     let expected: usize = program.aggregations().map(|aggregation| aggregation.expected_bytes()).sum();
+    let expected = expected.max(UNFORESEEN.min(board.budget.limit() / 16 / board.shards.len()));
     let mut pools = BTreeMap::new();
     for node in board.shards.iter().map(|shard| shard.board.node) {
         let placement = Placement { node, huge_pages: config.workers.huge_pages };

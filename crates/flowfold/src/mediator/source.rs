@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use flowfold_engine::{Decoder, Origin, SetSink};
 use flowfold_io::UdpReceiver;
+use flowfold_numa::wall_clock;
 use flowfold_wire::Throttle;
 use flowfold_xdp::{BadFrame, Queue};
 
-use crate::figures::Timing;
+use crate::figures::{Runs, Timing};
 
 pub(super) enum Port {
     Ring { queue: Box<Queue>, busy_poll: bool },
@@ -90,7 +91,7 @@ impl Source {
             Port::Socket(socket) => socket.drops(),
         };
         static THROTTLE: Throttle = Throttle::new();
-        if self.board.drops.swap(drops, Relaxed) < drops && THROTTLE.admits(crate::wall_clock()) {
+        if self.board.drops.swap(drops, Relaxed) < drops && THROTTLE.admits(wall_clock()) {
             let (what, setting) = if self.board.is_ring { ("ring", "frames") } else { ("socket", "buffer") };
             tracing::warn!(
                 "{what} {} overflowed, and has dropped {drops} datagrams; see the input's `{setting}`, and workers.cpus",
@@ -116,6 +117,7 @@ impl Source {
         let mut received = 0;
         match &mut self.port {
             Port::Ring { queue, .. } => {
+                let mut waits = Runs::new(waits);
                 received = queue.receive(most, |frame| match frame {
                     Ok(datagram) => {
                         datagram.arrived.inspect(|&arrived| waits.record(now.monotonic.saturating_sub(arrived)));

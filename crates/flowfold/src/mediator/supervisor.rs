@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 use flowfold_config::Config;
-use flowfold_engine::{Count, Losses, Program, lock};
+use flowfold_engine::{Count, Losses, Program};
+use flowfold_numa::{lock, wall_clock};
 use sd_notify::NotifyState;
 use signal_hook::consts::SIGHUP;
 
@@ -15,7 +16,6 @@ use super::board::{Board, dropped_rows};
 use super::inputs::Inputs;
 use super::messages::Request;
 use super::outputs::Outputs;
-use crate::wall_clock;
 
 const TICK: Duration = Duration::from_secs(1);
 /// How often losses leave as options records, at most.

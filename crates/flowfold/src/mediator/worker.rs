@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::Sender;
 use flowfold_config::Workers;
-use flowfold_engine::{Count, DataSet, Decoder, Origin, Pool, Program, SetQueue, SetSink, Shard, Tally, lock};
+use flowfold_engine::{Count, DataSet, Decoder, Origin, Pool, Program, SetQueue, SetSink, Shard, Tally};
 use flowfold_io::{Connection, Delivery};
-use flowfold_numa::monotonic_nanos;
+use flowfold_numa::{lock, monotonic_nanos, wall_clock};
 use flowfold_wire::ipfix_message_length;
 use mio::Events;
 
@@ -123,7 +123,7 @@ impl<'a> Worker<'a> {
     }
 
     fn now(&mut self) -> Moment {
-        let now = Moment { wall: crate::wall_clock(), monotonic: monotonic_nanos() };
+        let now = Moment { wall: wall_clock(), monotonic: monotonic_nanos() };
         self.decoder.set_time(now.wall);
         self.shard.set_time(now.wall);
         now

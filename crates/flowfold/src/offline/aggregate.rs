@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use flowfold_config::Config;
 use flowfold_engine::{
-    Closed, Count, Counters, DataSet, Outlet, Pool, Program, SetQueue, SetSink, Shard, Tally, Window, lock,
+    Closed, Count, Counters, DataSet, Outlet, Pool, Program, SetQueue, SetSink, Shard, Tally, Window,
 };
 use flowfold_io::{Capture, Chunk};
-use flowfold_numa::Placement;
+use flowfold_numa::{Placement, lock};
 use flowfold_status::{Latency, Rule};
 use flowfold_wire::Records;
 

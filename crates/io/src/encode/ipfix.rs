@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 
+use flowfold_numa::wall_clock;
 use flowfold_wire::{Layout, MAX_MESSAGE, MessageWriter, Records, Template, ie, put_template};
 
 use super::Encoder;
@@ -84,7 +85,7 @@ impl IpfixEncoder {
         if self.writer.is_empty() {
             return;
         }
-        let now = (crate::wall_clock() / 1000) as u32;
+        let now = (wall_clock() / 1000) as u32;
         let (records, rows) = (std::mem::take(&mut self.records), std::mem::take(&mut self.rows));
         let sequence = self.state().sequence;
         self.state().sequence = sequence.wrapping_add(records);

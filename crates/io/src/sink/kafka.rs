@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use flowfold_config::{Format, KafkaOutput};
+use flowfold_numa::lock;
 use flowfold_wire::Records;
 use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -17,7 +18,6 @@ use super::ledger::{Ledger, OVERSIZE, REJECTED};
 use super::worker::{Destination, TICK};
 use crate::encode::{Encoder, IpfixEncoder, JsonEncoder};
 use crate::kafka::{KafkaLog, client_config};
-use crate::lock;
 
 /// Octets of records in an IPFIX value. It leaves room for their templates within one IPFIX message.
 const VALUE: usize = 56 << 10;

@@ -6,10 +6,9 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use flowfold_numa::{lock, wall_clock};
 use flowfold_wire::Throttle;
 use hdrhistogram::Histogram;
-
-use crate::{lock, wall_clock};
 
 pub(super) const QUEUE_FULL: &str = "queue_full";
 pub(super) const SHUTDOWN: &str = "shutdown";

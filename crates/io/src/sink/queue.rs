@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex};
 use std::time::{Duration, Instant};
 
+use flowfold_numa::lock;
+
 use super::batch::{Batch, Mark, Piece};
 use super::ledger::{QUEUE_FULL, SHUTDOWN};
-use crate::lock;
 
 /// Charged for each entry, so that many small ones are bounded too.
 const OVERHEAD: usize = 128;

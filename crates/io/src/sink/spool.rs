@@ -10,6 +10,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use flowfold_numa::wall_clock;
+
 use super::batch::{Batch, Piece};
 use super::ledger::{Ledger, SPOOL_DAMAGED};
 use super::worker::TICK;
@@ -94,7 +96,7 @@ impl Spool {
             match fs::read(&path).map_err(|error| error.to_string()).and_then(|bytes| decode(&bytes)) {
                 Ok(pieces) => return Some(Batch { pieces, marks: Vec::new() }),
                 Err(cause) => {
-                    let aside = self.path.join(format!("{}-{:016}.damaged", crate::wall_clock(), segment.number));
+                    let aside = self.path.join(format!("{}-{:016}.damaged", wall_clock(), segment.number));
                     _ = fs::rename(&path, &aside);
                     self.ledger.error(format_args!("{}: {cause}; set aside as {}", path.display(), aside.display()));
                     self.ledger.refused(SPOOL_DAMAGED, segment.rows);

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use flowfold_config::KafkaInput;
+use flowfold_numa::lock;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, Rebalance};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
@@ -16,7 +17,6 @@ use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
 use super::offsets::Offsets;
 use super::{BACK_PRESSURE_PAUSE, Connection, Delivery, Framed, Intake, Shared, TICK, cause};
 use crate::kafka::{KafkaLog, client_config};
-use crate::lock;
 
 /// How long a rebalance waits for open rows to be delivered. After it, the next owner reads their messages again.
 const LONGEST_HANDOVER: Duration = Duration::from_secs(30);

@@ -15,9 +15,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use flowfold_config::Input;
+use flowfold_numa::{lock, wall_clock};
 use flowfold_wire::{Malformed, Throttle, ipfix_message_length};
 
-use crate::{Receipt, lock};
+use crate::Receipt;
 
 /// How long an input sleeps before it offers a refused delivery again.
 const BACK_PRESSURE_PAUSE: Duration = Duration::from_millis(1);
@@ -97,7 +98,7 @@ impl Shared {
         *stats.lost.entry(cause).or_default() += 1;
         let name = stats.name.clone();
         drop(stats);
-        if self.throttle.admits(crate::wall_clock()) {
+        if self.throttle.admits(wall_clock()) {
             tracing::warn!("input {name}: {what}");
         }
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flowfold_config::TcpInput;
+use flowfold_numa::lock;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 use rustls::{ServerConfig, ServerConnection};
@@ -14,7 +15,7 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::tcp_peer::{Next, Peer};
 use super::{BACK_PRESSURE_PAUSE, Connection, Intake, Shared, TICK, cause};
-use crate::{lock, sys, tls};
+use crate::{sys, tls};
 
 /// Connections' ids start at 1.
 const LISTENER: Token = Token(0);

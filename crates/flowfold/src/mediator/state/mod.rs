@@ -15,10 +15,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use flowfold_engine::{Count, Counters, Directory, Pool, Program, Restored, Window, WindowId};
+use flowfold_numa::wall_clock;
 use flowfold_wire::{Throttle, read_unsigned};
 
 use self::frames::{FrameWriter, ROWS, SESSIONS, STRUCK_OUT, TOTALS};
-use crate::wall_clock;
 
 /// How many more checkpoints keep an interval that an output has yet to deliver.
 const CARRIED: u8 = 3;

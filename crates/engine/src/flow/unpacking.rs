@@ -1,0 +1,66 @@
+//! The columns that are fields just as they were sent. Where the CPU can, they are read together, before the others.
+
+use std::ops::Range;
+
+use flowfold_numa::{Piece, Unpacker};
+
+use super::batch::{Column, Columns};
+use super::chunk::Chunk;
+use super::kind::Kind;
+use crate::decode::Shape;
+
+#[derive(Debug)]
+pub(crate) struct Unpacking {
+    unpacker: Option<Unpacker>,
+    /// For each column, whether the unpacker fills it.
+    filled: Vec<bool>,
+}
+
+impl Unpacking {
+    /// `fields` has, for each column, the field that it starts out as.
+    pub(super) fn new(shape: &Shape, columns: &Columns, fields: impl Iterator<Item = Option<usize>>) -> Self {
+        let plain = |(column, field): (usize, Option<usize>)| {
+            let place = shape.places[field.filter(|_| shape.is_fixed())?];
+            pieces(columns.kind(column), place.offset..place.offset + place.length?)
+        };
+        let pieces: Vec<_> = fields.enumerate().map(plain).collect();
+        let unpacker = Unpacker::new(shape.shortest, &pieces.iter().flatten().flatten().cloned().collect::<Vec<_>>());
+        Self { filled: pieces.iter().map(|pieces| pieces.is_some() && unpacker.is_some()).collect(), unpacker }
+    }
+
+    #[inline(always)]
+    pub(super) fn fills(&self, column: usize) -> bool {
+        self.filled[column]
+    }
+
+    /// Fills the rows from `first` on.
+    #[inline(always)]
+    pub(super) fn unpack(&self, chunk: &Chunk<'_>, columns: &mut [Column], first: usize) {
+        let Some(unpacker) = &self.unpacker else { return };
+        let mut filling = unpacker.start(chunk.bytes, chunk.len);
+        for (column, &is_filled) in columns.iter_mut().zip(&self.filled) {
+            match &mut column.lanes[..] {
+                _ if !is_filled => {}
+                [lane] => filling.fill(&mut lane[first..]),
+                lanes => {
+                    for lane in lanes {
+                        filling.fill(&mut lane[first..]);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// One for each word of `kind`, if any value of such a field fits it.
+fn pieces(kind: Kind, at: Range<usize>) -> Option<Vec<Piece>> {
+    let halves = [at.start..at.start + 8, at.start + 8..at.end].map(Piece::Octets);
+    Some(match (kind, at.len()) {
+        (Kind::Unsigned { bits }, length @ 1..) if 8 * length <= bits as usize => vec![Piece::Octets(at)],
+        (Kind::V4, 4) => vec![Piece::Octets(at)],
+        (Kind::Address, 4) => vec![Piece::Constant(0), Piece::Octets(at), Piece::Constant(0)],
+        (Kind::Address, 16) => halves.into_iter().chain([Piece::Constant(1)]).collect(),
+        (Kind::V6, 16) => halves.into(),
+        _ => return None,
+    })
+}
