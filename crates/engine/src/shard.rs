@@ -9,7 +9,8 @@ use foldhash::HashMap;
 use crate::decode::{DataSet, Directory, SetSink, Tally};
 use crate::export::{Passthrough, partial};
 use crate::flow::{BATCH, Batch, Chunk, END, Job, Loader, Offsets, Plans, Selection};
-use crate::rule::RuleRunner;
+use crate::parcel::{Outbox, Parcel};
+use crate::rule::{RuleRunner, fold_parcel, period_at};
 use crate::table::Pool;
 use crate::window::{Outlet, Window, WindowId, Windows};
 use crate::{Count, Counters, Program, RuleCounters};
@@ -112,6 +113,33 @@ impl Shard {
     pub fn take(&mut self, closing: bool, wanted: impl FnMut(WindowId) -> bool) -> Vec<Window> {
         self.flush();
         self.folder.windows.take(closing, wanted)
+    }
+
+    /// Makes this shard number `own` of some that share out the keys of large tables, by [`Self::next_parcel`].
+    pub fn share_keys(&mut self, own: usize, shards: usize) {
+        self.folder.windows.outbox = Some(Outbox::new(own, shards));
+    }
+
+    /// Flows of another shard's keys. They must reach [`Self::absorb`], best their owner's.
+    pub fn next_parcel(&mut self) -> Option<Parcel> {
+        self.folder.windows.outbox.as_mut()?.next_ready()
+    }
+
+    /// Absorbs what it has not sent, and folds all keys itself from now on.
+    pub fn stop_sharing(&mut self) {
+        let Some(mut outbox) = self.folder.windows.outbox.take() else { return };
+        outbox.close_all();
+        std::iter::from_fn(|| outbox.next_ready()).for_each(|parcel| self.absorb(parcel));
+    }
+
+    pub fn absorb(&mut self, parcel: Parcel) {
+        let Folder { program, windows, .. } = &mut self.folder;
+        let Some(aggregation) = program.aggregation(parcel.window.rule) else { return };
+        let period = period_at(&aggregation.rule.interval, parcel.window.start);
+        windows.fill(aggregation, period, false, |window, _| fold_parcel(&parcel, aggregation, &mut window.tables[0]));
+        if let Some(outbox) = &mut windows.outbox {
+            outbox.reuse(parcel);
+        }
     }
 
     /// Whether the result depends on the order in which this set and others like it are folded.

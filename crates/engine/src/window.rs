@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use flowfold_wire::Records;
 
+use crate::parcel::Outbox;
 use crate::rule::{Aggregation, Period, RuleId, is_imposed};
 use crate::table::{Pool, Table};
 use crate::{Count, Counters};
@@ -74,13 +75,23 @@ pub(crate) struct Windows {
     pool: Arc<Pool>,
     pub(crate) outlet: Box<dyn Outlet>,
     pub(crate) counters: Arc<Counters>,
+    pub(crate) outbox: Option<Outbox>,
     /// `None` for files, where nothing is late.
     pub(crate) now: Option<u64>,
 }
 
 impl Windows {
     pub(crate) fn new(pool: Arc<Pool>, outlet: Box<dyn Outlet>, counters: Arc<Counters>) -> Self {
-        Self { open: BTreeMap::new(), bytes: 0, sizes: BTreeMap::new(), pool, outlet, counters, now: None }
+        Self {
+            open: BTreeMap::new(),
+            bytes: 0,
+            sizes: BTreeMap::new(),
+            pool,
+            outlet,
+            counters,
+            outbox: None,
+            now: None,
+        }
     }
 
     #[inline]
@@ -94,7 +105,7 @@ impl Windows {
         self.now.is_some_and(|now| aggregation.is_late(period, now))
     }
 
-    /// Lends an interval's tables to `fill`, which returns how many sums saturated.
+    /// Lends an interval to `fill`, which returns how many sums saturated.
     /// One that is opened by another mediator's `partial` rows waits for the other mediators' too.
     #[inline(always)]
     pub(crate) fn fill(
@@ -102,7 +113,7 @@ impl Windows {
         aggregation: &Aggregation,
         period: Period,
         partial: bool,
-        fill: impl FnOnce(&mut [Table]) -> usize,
+        fill: impl FnOnce(&mut Window, Option<&mut Outbox>) -> usize,
     ) {
         let id = WindowId { rule: aggregation.id, start: period.start };
         let before = self.open.get(&id).map_or(0, Window::bytes);
@@ -110,7 +121,7 @@ impl Windows {
             self.open_window(aggregation, period, partial);
         }
         let Some(window) = self.open.get_mut(&id) else { return };
-        let saturated = fill(&mut window.tables);
+        let saturated = fill(window, self.outbox.as_mut());
         let after = window.bytes();
         self.warn(Count::Saturated, saturated, format_args!("rule {}: a sum passed 64 bits", aggregation.rule.name));
         if after != before {

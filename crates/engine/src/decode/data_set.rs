@@ -60,6 +60,9 @@ impl DataSet<'_> {
     }
 }
 
+/// How far back a queue looks for a template that it holds already.
+const RECENT: usize = 64;
+
 /// Data sets put by for later, or for another thread.
 #[derive(Default)]
 pub struct SetQueue {
@@ -93,13 +96,14 @@ impl SetQueue {
         if copied {
             self.copies.extend_from_slice(set.bytes);
         }
-        const RECENT: usize = 32;
         let is_same = |(shape, peer): &(_, _)| Arc::ptr_eq(shape, set.shape) && Arc::ptr_eq(peer, set.peer);
-        let back = self.shared.iter().rev().take(RECENT).position(is_same).unwrap_or_else(|| {
+        let last = self.sets.last().map(|last| last.shared).filter(|&last| is_same(&self.shared[last]));
+        let recent = || (0..self.shared.len()).rev().take(RECENT).find(|&at| is_same(&self.shared[at]));
+        let shared = last.or_else(recent).unwrap_or_else(|| {
             self.shared.push((set.shape.clone(), set.peer.clone()));
-            0
+            self.shared.len() - 1
         });
-        let (shared, range) = (self.shared.len() - 1 - back, start..start + set.bytes.len());
+        let range = start..start + set.bytes.len();
         self.sets.push(Queued { shared, context: *set.context, range, copied });
     }
 
@@ -126,7 +130,9 @@ impl SetQueue {
             sink.flows(DataSet { shape, peer, context, bytes });
         }
         self.sets.clear();
-        self.shared.clear();
+        if self.shared.len() > RECENT {
+            self.shared.clear();
+        }
         self.copies.clear();
         self.borrowed = (0, 0);
     }

@@ -82,9 +82,7 @@ impl<'a> Closed<'a> {
         let mut routed = vec![Vec::new(); windows.len()];
         rows.chunks_exact(width).for_each(|row| routed[target(row)].extend_from_slice(row));
         for (window, rows) in windows.iter_mut().zip(routed) {
-            let combine =
-                |state: &mut [u64], other: &[u64]| self.aggregation.combine(table, state, other, &mut saturated);
-            window.tables[table].update_all(&rows, width, combine);
+            saturated += self.aggregation.add_rows(table, &mut window.tables[table], &rows);
         }
         self.counters.add(Count::Saturated, saturated);
     }

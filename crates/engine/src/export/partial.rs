@@ -101,11 +101,7 @@ impl<'a> Block<'a> {
 
     /// Returns how many sums saturated.
     fn add_to(&self, tables: &mut [Table]) -> usize {
-        let (width, mut saturated) = (self.aggregation.sizes[self.table].width(), 0);
-        let combine =
-            |state: &mut [u64], other: &[u64]| self.aggregation.combine(self.table, state, other, &mut saturated);
-        tables[self.table].update_all(&self.rows, width, combine);
-        saturated
+        self.aggregation.add_rows(self.table, &mut tables[self.table], &self.rows)
     }
 }
 
@@ -114,7 +110,7 @@ impl<'a> Block<'a> {
 pub(crate) fn absorb(bytes: &[u8], program: &Program, windows: &mut Windows) {
     match Block::parse(bytes, program) {
         Ok(block) => {
-            windows.fill(block.aggregation, block.period, true, |tables| block.add_to(tables));
+            windows.fill(block.aggregation, block.period, true, |window, _| block.add_to(&mut window.tables));
             windows.counters.add(Count::PartialRows, block.rows.len() / block.aggregation.sizes[block.table].width());
         }
         Err(cause @ Count::UnknownPartial) => {

@@ -226,6 +226,32 @@ impl Selection {
         some
     }
 
+    /// A bit for each row.
+    #[inline(always)]
+    pub(crate) fn as_bits(&self) -> [u64; BATCH / 64] {
+        if self.rows().last().is_none_or(|&last| usize::from(last) + 1 == self.len) {
+            return std::array::from_fn(|block| !u64::MAX.unbounded_shl(self.len.saturating_sub(64 * block) as u32));
+        }
+        let mut bits = [0; _];
+        self.iter().for_each(|row| bits[row / 64] |= 1 << (row % 64));
+        bits
+    }
+
+    /// Those of `members` that have this label.
+    #[inline(always)]
+    pub(crate) fn where_equal(members: [u64; BATCH / 64], labels: &[u16; BATCH], label: u16) -> Self {
+        let mut some = Self::first(0);
+        for (block, labels) in labels.as_chunks::<64>().0.iter().enumerate() {
+            let mut bits = members[block] & (0..64).fold(0, |bits, at| bits | u64::from(labels[at] == label) << at);
+            while bits != 0 {
+                some.rows[some.len % BATCH] = (64 * block) as u8 + bits.trailing_zeros() as u8;
+                some.len += 1;
+                bits &= bits - 1;
+            }
+        }
+        some
+    }
+
     pub(crate) fn without(&self, others: &Self) -> Self {
         let mut is_other = [false; BATCH];
         if self.len > 0 {

@@ -8,11 +8,11 @@ use flowfold_wire::{ElementId, Field, Semantics, Stream, ie};
 
 use super::packing::Packing;
 use super::side::SideKind;
-use super::slot::{Op, Share, Slot};
+use super::slot::{Op, Share, Slot, add_saturating};
 use super::timeline::{Period, is_imposed, period_at};
 use crate::export::Layouts;
 use crate::flow::{Columns, Content, END, Kind, START};
-use crate::table::{RowSize, STABLE};
+use crate::table::{RowSize, STABLE, Table, with_constant_width};
 
 /// Stays the same over a reload that leaves the rule unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -26,6 +26,7 @@ pub struct Aggregation {
     pub(crate) packing: Packing,
     /// One for each value. Rows whose times come from their flows have two more: the start and the end.
     pub(crate) slots: Vec<Slot>,
+    pub(crate) only_sums: bool,
     /// The slots that have a side table.
     pub(crate) sides: Vec<(usize, SideKind)>,
     /// Of the rows, then of each side table. With time composition, a key ends in its flow's start and end.
@@ -111,7 +112,8 @@ impl Aggregation {
         let mut sizes = vec![RowSize { key, state }];
         sizes.extend(sides.iter().map(|&(slot, kind)| kind.size(key, slots[slot].kind)));
         let fingerprint = STABLE[0].bytes(0, signature(rule, &packing, &slots).as_bytes());
-        Self { id, rule: rule.clone(), fingerprint, packing, slots, sides, sizes, layouts }
+        let only_sums = slots.iter().all(|slot| slot.op == Op::Sum);
+        Self { id, rule: rule.clone(), fingerprint, packing, slots, only_sums, sides, sizes, layouts }
     }
 
     pub fn stream(&self) -> &Arc<Stream> {
@@ -133,9 +135,28 @@ impl Aggregation {
     #[inline(always)]
     pub(crate) fn combine(&self, table: usize, state: &mut [u64], other: &[u64], saturated: &mut usize) {
         match table.checked_sub(1) {
+            None if self.only_sums => add_all(state, other, saturated),
             None => self.slots.iter().for_each(|slot| slot.combine(state, other, saturated)),
             Some(side) => self.sides[side].1.combine(state, other),
         }
+    }
+
+    /// Combines whole rows into a table with this index in `sizes`. Returns how many sums saturated.
+    pub(crate) fn add_rows(&self, index: usize, table: &mut Table, rows: &[u64]) -> usize {
+        let (RowSize { key, state }, mut saturated) = (self.sizes[index], 0);
+        if index == 0 && self.only_sums {
+            with_constant_width!(
+                state,
+                table.update_all(rows, key + state, |own, other| add_all(
+                    &mut own[..state],
+                    &other[..state],
+                    &mut saturated
+                ))
+            );
+        } else {
+            table.update_all(rows, key + state, |own, other| self.combine(index, own, other, &mut saturated));
+        }
+        saturated
     }
 
     /// Whether flows for this interval are late: it has closed, or is still far off.
@@ -164,6 +185,11 @@ impl Aggregation {
         }
         (if self.is_late(period, now) { now } else { period.end }).saturating_add(self.rule.lateness)
     }
+}
+
+#[inline(always)]
+fn add_all(sums: &mut [u64], more: &[u64], saturated: &mut usize) {
+    sums.iter_mut().zip(more).for_each(|(sum, &more)| add_saturating(sum, more, saturated));
 }
 
 /// Part of the stored formats: it must come out the same in every release.

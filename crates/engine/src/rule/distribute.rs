@@ -182,7 +182,7 @@ fn fold(pass: &mut Pass<'_>, period: Period, rows: &Selection, pieces: Option<&P
     let late = pass.windows.is_late(aggregation, period);
     if rows.len() > 0 && !(late && aggregation.rule.drop_late) {
         let group = Group { aggregation, batch, keys, rows, inputs: &plan.inputs, identity: plan.identity, pieces };
-        pass.windows.fill(aggregation, period, false, |tables| group.fold(tables));
+        pass.windows.fill(aggregation, period, false, |window, outbox| group.fold(window, outbox));
     }
     late
 }

@@ -5,8 +5,10 @@ use flowfold_numa::vectorised;
 use super::aggregation::Aggregation;
 use super::side::{self, SideKind};
 use super::slot::{Op, Share, add_saturating};
+use crate::Window;
 use crate::flow::{BATCH, Batch, Column, END, Lane, START, Selection};
-use crate::table::{Found, Lanes, TABLE_MIXER, Table};
+use crate::parcel::{LARGE_TABLE, Outbox, Parcel};
+use crate::table::{Found, Lanes, Table, hash_lanes};
 
 /// The rows' keys, a lane for each word, and their hashes.
 pub(crate) struct Keys {
@@ -22,22 +24,6 @@ impl Keys {
     #[inline(always)]
     pub(crate) fn hash(&mut self, len: usize) {
         hash_lanes(self.words.iter(), len, &mut self.hashes);
-    }
-}
-
-#[inline(always)]
-fn hash_lanes<'a>(lanes: impl DoubleEndedIterator<Item = &'a Lane> + Clone, len: usize, hashes: &mut Lane) {
-    /// As many as stay in vector registers.
-    const AT_ONCE: usize = 32;
-    let mixer = *TABLE_MIXER;
-    for (block, out) in hashes.as_chunks_mut::<AT_ONCE>().0.iter_mut().enumerate().take(len.div_ceil(AT_ONCE)) {
-        let mut some = [0; AT_ONCE];
-        for lane in lanes.clone().rev() {
-            some.iter_mut()
-                .zip(&lane.as_chunks::<AT_ONCE>().0[block])
-                .for_each(|(hash, word)| *hash = mixer.mix(*hash ^ word));
-        }
-        *out = some;
     }
 }
 
@@ -76,14 +62,23 @@ impl Group<'_> {
     }
 
     /// Returns how many sums saturated.
-    pub(crate) fn fold(&self, tables: &mut [Table]) -> usize {
-        let Some((table, sides)) = tables.split_first_mut() else { return 0 };
+    pub(crate) fn fold(&self, window: &mut Window, outbox: Option<&mut Outbox>) -> usize {
+        let Some((table, sides)) = window.tables.split_first_mut() else { return 0 };
         for (index, table) in sides.iter_mut().enumerate() {
             self.fold_side(index, table);
         }
-        let mut saturated = 0;
+        let is_shared = self.aggregation.only_sums && table.rows() >= LARGE_TABLE;
+        let own = outbox.filter(|_| is_shared).map(|outbox| {
+            let key = std::iter::once(&self.keys.hashes).chain(&self.keys.words[1..]);
+            let lanes = key.chain((0..self.inputs.len()).map(|slot| &self.input(slot).lanes[0]));
+            vectorised(
+                #[inline(always)]
+                || outbox.sort_out(window.id, self.rows, lanes),
+            )
+        });
+        let (rows, mut saturated) = (own.as_ref().unwrap_or(self.rows).rows(), 0);
         let keys = Lanes { hashes: &self.keys.hashes, word: &|word| &self.keys.words[word] };
-        table.upsert_all(self.rows.rows(), keys, &mut |found| saturated += self.fold_slots(found));
+        table.upsert_all(rows, keys, &mut |found| saturated += self.fold_slots(found));
         saturated
     }
 
@@ -92,26 +87,13 @@ impl Group<'_> {
         let slots = &self.aggregation.slots;
         let (mut index, mut saturated) = (0, 0);
         while index < slots.len() {
-            // Neighbouring sums share a pass.
-            let sums = slots[index..].iter().take(3).take_while(|slot| slot.op == Op::Sum).count();
+            let sums = slots[index..].iter().take_while(|slot| slot.op == Op::Sum).count();
             saturated += match sums {
                 0 => self.fold_slot(found, index),
-                1 => self.fold_sums::<1>(found, index),
-                2 => self.fold_sums::<2>(found, index),
-                _ => self.fold_sums::<3>(found, index),
+                _ => fold_sums(found, slots[index].at, sums, &|sum| &self.input(index + sum).lanes[0]),
             };
             index += sums.max(1);
         }
-        saturated
-    }
-
-    #[inline(never)]
-    fn fold_sums<const SUMS: usize>(&self, found: &mut Found<'_>, first: usize) -> usize {
-        let amounts: [&Lane; SUMS] = std::array::from_fn(|sum| &self.input(first + sum).lanes[0]);
-        let (at, mut saturated) = (self.aggregation.slots[first].at, 0);
-        found.for_each_part(at, SUMS, |row, sums| {
-            sums.iter_mut().zip(amounts).for_each(|(sum, amounts)| add_saturating(sum, amounts[row], &mut saturated));
-        });
         saturated
     }
 
@@ -160,4 +142,32 @@ impl Group<'_> {
             SideKind::Totals => found.for_each(|row, state| kind.combine(state, &[ends[row], values[row]])),
         });
     }
+}
+
+/// Folds another shard's flows in. Returns how many sums saturated.
+pub(crate) fn fold_parcel(parcel: &Parcel, aggregation: &Aggregation, table: &mut Table) -> usize {
+    let ((key, amounts), mut saturated) = (parcel.lanes.split_at(aggregation.sizes[0].key), 0);
+    let (rows, keys) = (Selection::first(parcel.len), Lanes { hashes: &key[0], word: &|word| &key[word] });
+    table.upsert_all(rows.rows(), keys, &mut |found| {
+        saturated += fold_sums(found, 0, amounts.len(), &|sum| &amounts[sum])
+    });
+    saturated
+}
+
+/// Adds to `count` neighbouring sums, from state word `first` on. Up to three share a pass over the rows.
+fn fold_sums<'a>(found: &mut Found<'_>, first: usize, count: usize, amounts: &dyn Fn(usize) -> &'a Lane) -> usize {
+    #[inline(never)]
+    fn pass<const SUMS: usize>(found: &mut Found<'_>, first: usize, amounts: [&Lane; SUMS]) -> usize {
+        let mut saturated = 0;
+        found.for_each_part(first, SUMS, |row, sums| {
+            sums.iter_mut().zip(amounts).for_each(|(sum, amounts)| add_saturating(sum, amounts[row], &mut saturated));
+        });
+        saturated
+    }
+    let some = |done: usize| match count - done {
+        1 => pass(found, first + done, [done].map(amounts)),
+        2 => pass(found, first + done, [done, done + 1].map(amounts)),
+        _ => pass(found, first + done, [done, done + 1, done + 2].map(amounts)),
+    };
+    (0..count).step_by(3).map(some).sum()
 }

@@ -21,6 +21,7 @@ use flowfold_config::{EngineSettings, Rule};
 pub use aggregation::{Aggregation, RuleId};
 use distribute::{Distributor, Pass};
 use fold::Keys;
+pub(crate) use fold::fold_parcel;
 use key::KeyPlan;
 use packing::Packing;
 pub(crate) use packing::Part;

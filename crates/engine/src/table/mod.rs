@@ -8,9 +8,9 @@ mod segment;
 
 use std::sync::Arc;
 
-use flowfold_numa::Block;
+use flowfold_numa::{Block, vectorised};
 
-pub(crate) use hash::{STABLE, TABLE_MIXER};
+pub(crate) use hash::{STABLE, TABLE_MIXER, hash_lanes};
 pub(crate) use merge::{Merge, Scratch};
 pub use pool::{Budget, Pool};
 pub(crate) use probe::{Found, Lanes};
@@ -29,6 +29,9 @@ macro_rules! with_constant_width {
     };
 }
 pub(crate) use with_constant_width;
+
+/// A word for each row of a batch.
+type Lane = [u64; 256];
 
 /// In 64-bit words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,17 +111,19 @@ impl Table {
 
     /// [`Self::upsert_all`] for rows that lie one after the other, `width` words each and led by their keys.
     pub(crate) fn update_all(&mut self, rows: &[u64], width: usize, mut update: impl FnMut(&mut [u64], &[u64])) {
-        let (size, mixer) = (self.size, *TABLE_MIXER);
-        let numbers: [u8; 256] = std::array::from_fn(|row| row as u8);
-        let mut lanes = vec![[1; 256]; size.key];
+        let (key, numbers): (_, [u8; 256]) = (self.size.key, std::array::from_fn(|row| row as u8));
+        let (mut lanes, mut hashes) = (vec![[0; 256]; key], [1; 256]);
         for rows in rows.chunks(256 * width) {
-            for (at, row) in rows.chunks_exact(width).enumerate() {
-                lanes.iter_mut().zip(row).for_each(|(lane, &word)| lane[at] = word);
-                lanes[0][at] = mixer.words(&row[..size.key]);
+            let count = rows.len() / width;
+            for (word, lane) in lanes.iter_mut().enumerate() {
+                lane.iter_mut().zip(rows.chunks_exact(width)).for_each(|(out, row)| *out = row[word]);
             }
-            let keys = Lanes { hashes: &lanes[0], word: &|word| &lanes[word] };
-            self.upsert_all(&numbers[..rows.len() / width], keys, &mut |found| {
-                found.for_each(|row, state| update(state, &rows[row * width..][size.key..width]));
+            vectorised(
+                #[inline(always)]
+                || hash_lanes(lanes.iter(), count, &mut hashes),
+            );
+            self.upsert_all(&numbers[..count], Lanes { hashes: &hashes, word: &|word| &lanes[word] }, &mut |found| {
+                found.for_each(|row, state| update(state, &rows[row * width + key..(row + 1) * width]));
             });
         }
     }

@@ -10,15 +10,12 @@ use flowfold_numa::{prefetch, vectorised};
 
 use super::pool::Storage;
 use super::segment::{Segment, home};
-use super::{RowSize, Table};
+use super::{Lane, RowSize, Table};
 
 /// How many keys ahead of its use a slot is fetched.
 const AHEAD: usize = 64;
 /// The words in a cache line.
 const LINE: usize = 8;
-
-/// A word for each row of a batch.
-type Lane = [u64; 256];
 
 /// The keys of a batch.
 #[derive(Clone, Copy)]
@@ -91,8 +88,7 @@ impl Words for [Segment] {
 impl Table {
     /// Finds or makes a row for each of `rows`, and hands them to `update`, at once or some at a time.
     pub(crate) fn upsert_all(&mut self, rows: &[u8], keys: Lanes<'_>, update: &mut dyn FnMut(&mut Found<'_>)) {
-        let mut places =
-            Places { segments: [0; 256], words: [0; 256], is_new: [false; 256], missed: [0; 256], missed_count: 0 };
+        let mut places = Places::new();
         let others: Vec<u8>;
         let mut rows = rows;
         if vectorised(
@@ -188,6 +184,11 @@ fn list_unequal(one: &Lane, other: &Lane, rows: &mut [u8; 256]) -> usize {
 }
 
 impl Places {
+    #[inline(always)]
+    fn new() -> Self {
+        Self { segments: [0; 256], words: [0; 256], is_new: [false; 256], missed: [0; 256], missed_count: 0 }
+    }
+
     /// Moves each row from its first slot on to its own. Returns how many are new.
     #[inline(always)]
     fn probe<W: Words + ?Sized>(

@@ -1,20 +1,16 @@
-//! Folds files on several threads. They take turns to read and decode a chunk, and fold it side by side.
+//! Aggregates files: sets the shards up, and exports what they have folded.
 
-use std::cmp::Ordering;
-use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use flowfold_config::Config;
-use flowfold_engine::{
-    Closed, Count, Counters, DataSet, Outlet, Pool, Program, SetQueue, SetSink, Shard, Tally, Window,
-};
-use flowfold_io::{Capture, Chunk};
+use flowfold_engine::{Closed, Count, Counters, Outlet, Pool, Program, Shard, Window};
 use flowfold_numa::{Placement, lock};
 use flowfold_status::{Latency, Rule};
 use flowfold_wire::Records;
 
 use super::files::Output;
-use super::{Feed, FileArgs};
+use super::{Feed, FileArgs, crew};
 use crate::export;
 use crate::figures::{Timing, add_rule_counters};
 
@@ -63,76 +59,6 @@ impl Outlet for ToExporter {
     }
 }
 
-/// Puts sets by until the reader's turn is over, but for those whose order matters.
-struct Deferring<'a> {
-    shard: &'a mut Shard,
-    queue: &'a mut SetQueue,
-    folded_some: bool,
-}
-
-impl SetSink for Deferring<'_> {
-    fn flows(&mut self, set: DataSet<'_>) -> Tally {
-        if self.shard.needs_order(&set) {
-            self.folded_some = true;
-            return self.shard.flows(set);
-        }
-        self.queue.push(set);
-        set.tally()
-    }
-}
-
-/// A turn is shorter than going to sleep and being woken, so a thread tries for it this often first.
-const TRIES: usize = 400;
-
-fn take_turn(feed: &Mutex<Feed>) -> MutexGuard<'_, Feed> {
-    (0..TRIES)
-        .find_map(|_| feed.try_lock().inspect_err(|_| std::thread::yield_now()).ok())
-        .unwrap_or_else(|| lock(feed))
-}
-
-/// Takes a turn to read. Where the file allows, the reading itself is done beforehand, beside the other threads'.
-fn take_turn_with<'a>(feed: &'a Mutex<Feed>, chunk: &mut Chunk) -> MutexGuard<'a, Feed> {
-    let mut turn = take_turn(feed);
-    while let Some(stretch) = turn.capture.as_mut().and_then(Capture::reserve) {
-        drop(turn);
-        stretch.fetch(chunk);
-        let mut tries = 0;
-        turn = loop {
-            let turn = take_turn(feed);
-            match turn.capture.as_ref().map_or(Ordering::Less, |capture| capture.place_of(&stretch)) {
-                Ordering::Equal => return turn,
-                Ordering::Less => break turn,
-                Ordering::Greater => drop(turn),
-            }
-            tries += 1;
-            if tries < TRIES { std::thread::yield_now() } else { std::thread::sleep(Duration::from_micros(100)) }
-        };
-    }
-    turn
-}
-
-fn fold(feed: &Mutex<Feed>, shard: &mut Shard, exporter: &Exporter, alone: bool) {
-    let (mut chunk, mut queue) = (Chunk::default(), SetQueue::default());
-    let mut more = true;
-    while more && !lock(&exporter.output).has_failed() {
-        let mut feed = take_turn_with(feed, &mut chunk);
-        more = feed.read(&mut chunk);
-        if alone {
-            feed.decode(&chunk, shard);
-            continue;
-        }
-        queue.borrow_from(&chunk.bytes);
-        let mut sink = Deferring { shard, queue: &mut queue, folded_some: false };
-        feed.decode(&chunk, &mut sink);
-        if sink.folded_some {
-            shard.flush();
-        }
-        drop(feed);
-        queue.drain(&chunk.bytes, shard);
-    }
-    shard.flush();
-}
-
 pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize) -> anyhow::Result<()> {
     let program = Program::new(&config.engine, None);
     let mut feed = Feed::new(files, &config.engine)?;
@@ -156,15 +82,8 @@ pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize) -> an
     let mut shards: Vec<_> = counters.iter().map(shard).collect();
 
     let feed = Mutex::new(feed);
-    std::thread::scope(|scope| {
-        let (feed, exporter) = (&feed, &exporter);
-        let Some((own, others)) = shards.split_first_mut() else { return };
-        // A thread that cannot be had leaves its share to the others.
-        others.iter_mut().for_each(|shard| {
-            drop(std::thread::Builder::new().spawn_scoped(scope, || fold(feed, shard, exporter, false)))
-        });
-        fold(feed, own, exporter, threads == 1);
-    });
+    crew::fold(&feed, &mut shards, &|| lock(&exporter.output).has_failed());
+    shards.iter_mut().for_each(Shard::flush);
     let table_octets = budget.used() as u64;
     exporter.pool.retire();
     let windows = shards.iter_mut().flat_map(|shard| shard.take(true, |_| true)).collect();

@@ -1,6 +1,7 @@
 //! The engine over files: what `aggregate` and `dump` are made of.
 
 mod aggregate;
+mod crew;
 mod feed;
 mod files;
 

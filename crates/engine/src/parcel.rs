@@ -1,0 +1,112 @@
+//! Shards that read one file would each build a table of nearly all keys. Once a table of sums is large, each key has
+//! an owner instead, and the other shards send it their flows.
+//!
+//! Any shard may still fold any key, so a parcel that cannot be delivered is simply taken by another.
+
+use crate::WindowId;
+use crate::flow::{BATCH, Lane, Selection};
+
+/// Below this many rows, copies of a table cost less than sending flows does.
+pub(crate) const LARGE_TABLE: usize = 1 << 16;
+/// More intervals than this at once are sent part-filled parcels.
+const MOST_INTERVALS: usize = 64;
+const MOST_SPARE: usize = 64;
+
+/// Flows for one interval's table.
+pub struct Parcel {
+    pub owner: usize,
+    pub(crate) window: WindowId,
+    pub(crate) len: usize,
+    /// Shaped as a row: the hash in place of the first key word, the other key words, and the amounts.
+    pub(crate) lanes: Vec<Lane>,
+}
+
+pub(crate) struct Outbox {
+    own: usize,
+    shards: usize,
+    /// For each interval in turn, one for each shard.
+    open: Vec<Parcel>,
+    ready: Vec<Parcel>,
+    /// Those of parcels that came here, which are in this CPU's cache.
+    spare: Vec<Vec<Lane>>,
+}
+
+impl Outbox {
+    pub(crate) fn new(own: usize, shards: usize) -> Self {
+        Self { own, shards, open: Vec::new(), ready: Vec::new(), spare: Vec::new() }
+    }
+
+    /// Packs the rows that belong to other shards, and returns the rest. `lanes` are as a parcel's.
+    #[inline(always)]
+    pub(crate) fn sort_out<'a>(
+        &mut self,
+        window: WindowId,
+        rows: &Selection,
+        lanes: impl Iterator<Item = &'a Lane> + Clone,
+    ) -> Selection {
+        let (first, mut owners) = (self.first_of(window), [0; BATCH]);
+        // By bits that choose no slot in a table, so that an owner's keys still spread over all of them.
+        let owner_of = |hash: &u64| ((u32::from((hash >> 16) as u16) * self.shards as u32) >> 16) as u16;
+        owners.iter_mut().zip(lanes.clone().next().into_iter().flatten()).for_each(|(out, hash)| *out = owner_of(hash));
+        let members = rows.as_bits();
+        let of = |owner: usize| Selection::where_equal(members, &owners, owner as u16);
+        for owner in (0..self.shards).filter(|&owner| owner != self.own) {
+            let (rows, parcel) = (of(owner), &mut self.open[first + owner]);
+            let mut rest = rows.rows();
+            while !rest.is_empty() {
+                if parcel.len == 0 {
+                    parcel.lanes = self.spare.pop().unwrap_or_default();
+                    parcel.lanes.resize(lanes.clone().count(), [1; BATCH]);
+                }
+                parcel.take_from(&mut rest, lanes.clone());
+                if parcel.len == BATCH {
+                    self.ready.push(std::mem::replace(parcel, Parcel::empty(owner, window)));
+                }
+            }
+        }
+        of(self.own)
+    }
+
+    /// Where an interval's open parcels start.
+    fn first_of(&mut self, window: WindowId) -> usize {
+        if let Some(at) = self.open.iter().step_by(self.shards).position(|parcel| parcel.window == window) {
+            return at * self.shards;
+        }
+        if self.open.len() >= MOST_INTERVALS * self.shards {
+            self.close_all();
+        }
+        self.open.extend((0..self.shards).map(|owner| Parcel::empty(owner, window)));
+        self.open.len() - self.shards
+    }
+
+    pub(crate) fn close_all(&mut self) {
+        self.ready.extend(self.open.drain(..).filter(|parcel| parcel.len > 0));
+    }
+
+    pub(crate) fn next_ready(&mut self) -> Option<Parcel> {
+        self.ready.pop()
+    }
+
+    pub(crate) fn reuse(&mut self, parcel: Parcel) {
+        if self.spare.len() < MOST_SPARE {
+            self.spare.push(parcel.lanes);
+        }
+    }
+}
+
+impl Parcel {
+    fn empty(owner: usize, window: WindowId) -> Self {
+        Self { owner, window, len: 0, lanes: Vec::new() }
+    }
+
+    /// Moves as many of `rows` in as there is room for.
+    #[inline(always)]
+    fn take_from<'a>(&mut self, rows: &mut &[u8], lanes: impl Iterator<Item = &'a Lane>) {
+        let taken;
+        (taken, *rows) = rows.split_at(rows.len().min(BATCH - self.len));
+        for (own, lane) in self.lanes.iter_mut().zip(lanes) {
+            own[self.len..].iter_mut().zip(taken).for_each(|(out, &row)| *out = lane[usize::from(row)]);
+        }
+        self.len += taken.len();
+    }
+}
