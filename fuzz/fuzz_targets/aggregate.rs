@@ -135,7 +135,7 @@ fn restore(mut saved: Vec<Vec<u8>>, input: &[u8]) {
     let Some(&[which, place, change]) = input.last_chunk().filter(|_| !saved.is_empty()) else { return };
     let mut block = saved.swap_remove(usize::from(which) % saved.len());
     let mut restored = Restored::default();
-    assert_eq!(restored.absorb(&block, &PROGRAM, &POOL, NOW), Ok(()));
+    restored.absorb(&block, &PROGRAM, &POOL, NOW).unwrap();
     let place = usize::from(place) % block.len();
     block[place] ^= change;
     let _ = restored.absorb(&block, &PROGRAM, &POOL, NOW);

@@ -60,6 +60,27 @@ def test_rows_exported_before_the_last_checkpoint_are_not_repeated(start):
     assert start(prompt_rule("r", lateness="2s")).finish() == []
 
 
+def test_restored_rows_are_not_repeated_though_no_new_checkpoint_could_be_written(start, tmp_path):
+    # An interval that is long past stays open for `lateness`, and as long again once it is restored.
+    rules = rule("r", interval="1m", lateness="5s"), rule("kept", interval="24h", lateness="24h")
+    first = start(*rules)
+    first.send(Exporter().message(FLOW | {"flowStartSeconds": 1_700_000_000}))
+    checkpoint_and_kill(first, 1)
+    assert first.rows() == []
+    with (tmp_path / "state/checkpoint").open("ab") as cut_off:
+        cut_off.write(b"\0\0\0")
+    (tmp_path / "state/checkpoint.new").mkdir()
+
+    second = start(*rules)
+    assert total(of_rule(wait_until(second.rows, "a row"), "r")) == 100
+    failed = second.wait_for(lambda stats: stats["checkpoints"]["failed"])["checkpoints"]["failed"]
+    assert second.wait_for(lambda stats: stats["checkpoints"]["failed"] >= failed + 2)["checkpoints"]["done"] == 0
+    second.stop(signal.SIGKILL, code=-signal.SIGKILL)
+
+    rows = start(*rules).finish()
+    assert [(row["rule"], row["octetDeltaCount"]) for row in rows] == [("kept", 100)]
+
+
 def test_a_rule_that_changed_during_the_crash_does_not_misread_its_rows(start):
     first = start(rule("changed", "sourceIPv4Address"), rule("kept"))
     first.send(Exporter().message(FLOW))

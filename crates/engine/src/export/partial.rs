@@ -127,16 +127,14 @@ pub struct Restored {
 }
 
 impl Restored {
-    /// Fails if no rule of `program` fits the block.
-    pub fn absorb(&mut self, bytes: &[u8], program: &Program, pool: &Arc<Pool>, now: u64) -> Result<(), Count> {
+    /// Returns the block's interval, and fails if no rule of `program` fits it.
+    pub fn absorb(&mut self, bytes: &[u8], program: &Program, pool: &Arc<Pool>, now: u64) -> Result<WindowId, Count> {
         let block = Block::parse(bytes, program)?;
         let Block { aggregation, period, .. } = block;
-        let (window, _) =
-            self.windows.entry(WindowId { rule: aggregation.id, start: period.start }).or_insert_with(|| {
-                (Window::new(aggregation, period.start, pool, |_| 0), aggregation.deadline(period, now))
-            });
-        block.add_to(&mut window.tables);
-        Ok(())
+        let id = WindowId { rule: aggregation.id, start: period.start };
+        let open = || (Window::new(aggregation, period.start, pool, |_| 0), aggregation.deadline(period, now));
+        block.add_to(&mut self.windows.entry(id).or_insert_with(open).0.tables);
+        Ok(id)
     }
 
     /// Each with the time at which it is to close.

@@ -170,7 +170,7 @@ impl<'a> Merger<'a> {
     fn wake(&mut self, wanted: impl Fn(WindowId) -> bool) -> Vec<Window> {
         let windows: Vec<_> = self.resting.extract_if(.., |&id, _| wanted(id)).map(|(_, window)| window).collect();
         if let Some(state) = &mut self.state {
-            self.exported.extend(windows.iter().filter_map(|window| state.note_exported(window.id())));
+            self.exported.extend(windows.iter().flat_map(|window| state.note_exported(window.id())));
         }
         windows
     }

@@ -85,11 +85,17 @@ impl FrameWriter {
     }
 }
 
-/// Calls `visit` with each frame's kind and payload. A file that is not there has none.
-pub(super) fn read(path: &Path, mut visit: impl FnMut(u8, &[u8]) -> Option<()>) -> Result<(), String> {
+/// Opens a file to append to its first `length` octets.
+pub(super) fn reopen(path: &Path, length: u64) -> io::Result<File> {
+    let file = File::options().append(true).open(path)?;
+    file.set_len(length).map(|()| file)
+}
+
+/// Calls `visit` with each frame's kind, payload and place, and returns where the last ends. A missing file has none.
+pub(super) fn read(path: &Path, mut visit: impl FnMut(u8, &[u8], Range<u64>) -> Option<()>) -> Result<u64, String> {
     let mut file = match File::open(path) {
         Ok(file) => BufReader::new(file),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(0),
         Err(error) => return Err(error.to_string()),
     };
     let mut head = [0; 8];
@@ -100,7 +106,7 @@ pub(super) fn read(path: &Path, mut visit: impl FnMut(u8, &[u8]) -> Option<()>) 
         }
         _ => return Err("it does not begin as a state file does".to_owned()),
     }
-    let (mut offset, mut is_whole, mut payload) = (head.len(), false, Vec::new());
+    let (mut offset, mut is_whole, mut payload) = (head.len() as u64, false, Vec::new());
     loop {
         let mut head = [0; 9];
         payload.clear();
@@ -109,12 +115,15 @@ pub(super) fn read(path: &Path, mut visit: impl FnMut(u8, &[u8]) -> Option<()>) 
             file.by_ref().take(length).read_to_end(&mut payload).ok()?;
             (payload.len() as u64 == length && u64::from(checksum(head[8], &[&payload])) == sum).then_some(head[8])
         });
+        let end = offset + (head.len() + payload.len()) as u64;
         match kind {
             Some(END) => is_whole = true,
-            Some(kind) => visit(kind, &payload).ok_or(format!("the frame at offset {offset} cannot be read"))?,
-            None if is_whole => return Ok(()),
+            Some(kind) => {
+                visit(kind, &payload, offset..end).ok_or(format!("the frame at offset {offset} cannot be read"))?
+            }
+            None if is_whole => return Ok(offset),
             None => return Err(format!("it is cut off, or fails its checksum, at offset {offset}")),
         }
-        offset += head.len() + payload.len();
+        offset = end;
     }
 }

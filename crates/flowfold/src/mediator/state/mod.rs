@@ -31,7 +31,8 @@ pub(super) struct State {
     due: Instant,
     file: Option<File>,
     next_section: u64,
-    open: BTreeMap<WindowId, (u64, Range<u64>)>,
+    /// Each interval's sections, and where they lie. Only a restored one can have several.
+    open: BTreeMap<WindowId, BTreeMap<u64, Range<u64>>>,
     /// Sections on their way through the outputs, each with how often it has been carried over.
     in_flight: BTreeMap<u64, (Range<u64>, u8)>,
 }
@@ -73,8 +74,8 @@ impl State {
     ) -> Vec<(Window, u64)> {
         let now = wall_clock();
         // Each file is checked to its end before any of it is used.
-        let sessions = frames::read(&self.sessions, |_, _| Some(())).and_then(|()| {
-            frames::read(&self.sessions, |kind, payload| match kind {
+        let sessions = frames::read(&self.sessions, |_, _, _| Some(())).and_then(|_| {
+            frames::read(&self.sessions, |kind, payload, _| match kind {
                 SESSIONS => directory.restore_sessions(payload, now, counters),
                 TOTALS => directory.restore_totals(payload),
                 _ => None,
@@ -86,30 +87,39 @@ impl State {
         directory.expire(now, counters);
 
         let (mut restored, mut delivered, mut unmatched) = (Restored::default(), HashSet::new(), 0);
-        let note_delivered = |kind, payload: &[u8]| {
+        let note_delivered = |kind, payload: &[u8], _| {
             delivered.extend((kind == STRUCK_OUT).then(|| read_unsigned(payload)));
             Some(())
         };
-        let checkpoint = frames::read(&self.checkpoint, note_delivered).and_then(|()| {
-            frames::read(&self.checkpoint, |kind, payload| {
+        let checkpoint = frames::read(&self.checkpoint, note_delivered).and_then(|_| {
+            frames::read(&self.checkpoint, |kind, payload, place| {
                 let (section, block) = payload.split_at_checked(8)?;
-                if kind == ROWS && !delivered.contains(&read_unsigned(section)) {
-                    unmatched += usize::from(restored.absorb(block, program, pool, now).is_err());
+                let section = read_unsigned(section);
+                self.next_section = self.next_section.max(section.checked_add(1)?);
+                if kind == ROWS && !delivered.contains(&section) {
+                    match restored.absorb(block, program, pool, now) {
+                        Ok(window) => {
+                            self.open.entry(window).or_default().entry(section).or_insert(place.clone()).end = place.end
+                        }
+                        Err(_) => unmatched += 1,
+                    }
                 }
                 Some(())
             })
         });
+        // The next checkpoint may fail. What is delivered until one succeeds is struck out of this one.
+        self.file = checkpoint.as_ref().ok().and_then(|&length| frames::reopen(&self.checkpoint, length).ok());
         counters.add(Count::UnknownPartial, unmatched);
         match checkpoint {
             Err(why) => set_aside(&self.checkpoint, "damaged", std::fs::rename, &why),
-            Ok(()) if unmatched > 0 => {
+            Ok(_) if unmatched > 0 => {
                 let why =
                     "it has rows of rules that are changed or gone, which only their old configuration can export";
                 // It stays in place too, for the other rules, until a new checkpoint has their rows.
                 set_aside(&self.checkpoint, "unmatched", std::fs::hard_link, why);
                 self.make_due();
             }
-            Ok(()) => {}
+            Ok(_) => {}
         }
         let windows: Vec<_> = restored.into_windows().collect();
         if !windows.is_empty() {
@@ -171,17 +181,17 @@ impl State {
             let (section, start) = (self.next_section, writer.position);
             self.next_section += 1;
             window.save(program, &mut |block| writer.put(ROWS, &[&section.to_be_bytes(), block]));
-            open.insert(window.id(), (section, start..writer.position));
+            open.insert(window.id(), [(section, start..writer.position)].into());
         }
         (self.file, self.open, self.in_flight) = (Some(writer.finish()?), open, in_flight);
         Ok(())
     }
 
-    /// An interval has gone to the outputs. Returns its section, to be struck out when they are done.
-    pub(super) fn note_exported(&mut self, window: WindowId) -> Option<u64> {
-        let (section, range) = self.open.remove(&window)?;
-        self.in_flight.insert(section, (range, 0));
-        Some(section)
+    /// An interval has gone to the outputs. Returns its sections, to be struck out when they are done.
+    pub(super) fn note_exported(&mut self, window: WindowId) -> Vec<u64> {
+        let sections = self.open.remove(&window).unwrap_or_default();
+        self.in_flight.extend(sections.iter().map(|(&section, range)| (section, (range.clone(), 0))));
+        sections.into_keys().collect()
     }
 
     pub(super) fn strike_out(&mut self, sections: &[u64]) {
