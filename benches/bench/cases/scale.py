@@ -53,12 +53,15 @@ def merge(lab: Lab) -> Table:
     table = Table(
         "Closing an interval",
         f"{8 * lab.records:,} records of {lab.hosts:,} source hosts are dealt to the shards, so that most keys are in "
-        "most tables. Times are the mediator's own, on up to two cores; the output is an IPFIX file.",
+        "most tables. A row has octets and TCP flags. Times are the mediator's own, on up to two cores; the output is "
+        "an IPFIX file.",
         ["set-up", "rows", "merged and encoded, ms"],
         Bars("set-up", "merged and encoded, ms"),
     )
     for shards, mergers in ((1, 1), (2, 1), (32, 1), (32, 2)):
-        config = {"workers": {"merge_threads": mergers}, "rules": [rule(HOSTS)]}
+        # Threads share out the keys of a table that has only sums, as the shards of a live mediator cannot.
+        overlapping = rule(HOSTS, values=["octetDeltaCount", "tcpControlBits"])
+        config = {"workers": {"merge_threads": mergers}, "rules": [overlapping]}
         folded = lab.aggregate(config, *copies, threads=shards)
         expect("octets", octets_in(folded.output), sum(traffic.octets for traffic in copies))
         table.add(

@@ -202,7 +202,7 @@ impl Folder {
 
     #[inline(always)]
     fn run_rules(&mut self) {
-        const AGE_SAMPLING: usize = 32;
+        const AGE_SAMPLING: usize = 128;
         let Self { program, batch, windows, .. } = self;
         if let Some(deduplicator) = &program.deduplicator {
             deduplicator.apply(batch, &self.directory.flows.sightings, &windows.counters);

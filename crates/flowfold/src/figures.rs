@@ -135,3 +135,25 @@ pub(crate) fn list_counts<'a>(counts: impl IntoIterator<Item = (&'a String, &'a 
         counts.into_iter().filter(|(_, count)| **count > 0).map(|(name, count)| format!("{count} {name}")).collect();
     (!listed.is_empty()).then(|| listed.join(", "))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_count_every_value_and_give_each_percentile_within_two_percent() {
+        let values = (0..5000u64).map(|n| if n % 500 == 7 { 0 } else { 9_000_000 - n * 1700 + n % 16 * 40 });
+        let (mut each, mut together) = (Timing::default(), Timing::default());
+        let mut runs = Runs::new(&mut together);
+        for value in values {
+            each.record(value);
+            runs.record(value);
+        }
+        drop(runs);
+        assert_eq!(together.0.len(), 5000);
+        for percentile in [0.1, 1.0, 50.0, 99.9, 100.0] {
+            let [exact, run] = [&each, &together].map(|timing| timing.0.value_at_percentile(percentile));
+            assert!((exact..=exact + exact / 50).contains(&run), "{percentile}: {run}, not {exact}");
+        }
+    }
+}

@@ -32,6 +32,12 @@ impl Map {
         &self.values
     }
 
+    /// Starts to fetch what [`Self::by_v4`] will read. A full routing table is far larger than the cache.
+    #[inline]
+    pub fn prefetch_v4(&self, address: u32) {
+        self.v4.prefetch(address);
+    }
+
     #[inline]
     pub fn by_v4(&self, address: u32) -> Option<u32> {
         self.v4.get(address)

@@ -57,6 +57,11 @@ impl<K: Copy + Ord + Default + Into<u128> + TryFrom<u128>> RangeTable<K> {
     }
 
     #[inline]
+    pub(super) fn prefetch(&self, key: K) {
+        flowfold_numa::prefetch(self.slots.as_ptr().wrapping_add((key.into() >> self.shift) as usize));
+    }
+
+    #[inline]
     pub(super) fn get(&self, key: K) -> Option<u32> {
         let mut value = *self.slots.get(usize::try_from(key.into() >> self.shift).ok()?)?;
         if value & SPLIT != 0 {

@@ -8,7 +8,7 @@ use super::encode::{put_count, put_float, put_number, put_value};
 use super::layouts::{Cell, Form, Variant};
 use super::leaders::Leaders;
 use crate::flow::Kind;
-use crate::rule::{Aggregation, Op, Outcome, Part, is_imposed, period_at};
+use crate::rule::{Aggregation, Op, Outcome, Part, Slot, is_imposed, period_at};
 use crate::table::{Merge, Scratch, Table};
 use crate::{Count, Counters};
 
@@ -65,9 +65,13 @@ impl<'a> Finished<'a> {
         let mut summary = Summary { rows: 0, largest: Leaders::new(SHOWN) };
         let mut note = |rows: &[u64]| {
             summary.rows += (rows.len() / size.width()) as u64;
-            for row in rows.chunks_exact(size.width()) {
-                let rank = aggregation.slots.get(by).map_or(0, |slot| slot.outcome(&row[size.key..]).rank());
-                summary.largest.offer(rank, row);
+            let rows = rows.chunks_exact(size.width());
+            match aggregation.slots.get(by) {
+                Some(&Slot { op: Op::Sum, at, .. }) => {
+                    rows.for_each(|row| summary.largest.offer(row[size.key + at], row))
+                }
+                Some(slot) => rows.for_each(|row| summary.largest.offer(slot.outcome(&row[size.key..]).rank(), row)),
+                None => rows.for_each(|row| summary.largest.offer(0, row)),
             }
         };
         let (mut scratch, mut saturated, mut remainders) = (Scratch::default(), 0, 0);

@@ -17,6 +17,12 @@ impl Leaders {
 
     #[inline(always)]
     pub(super) fn offer(&mut self, rank: u64, row: &[u64]) {
+        if self.heap.len() < self.most || self.heap.peek().is_some_and(|weakest| rank >= weakest.0.0) {
+            self.consider(rank, row);
+        }
+    }
+
+    fn consider(&mut self, rank: u64, row: &[u64]) {
         if self.heap.len() < self.most {
             self.heap.push((Reverse(rank), row.to_vec()));
         } else if let Some(mut weakest) = self.heap.peek_mut()

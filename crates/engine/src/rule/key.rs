@@ -5,9 +5,13 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use flowfold_config::{Key, KeyOutput, Literal, Map, Source, Step};
+use flowfold_numa::prefetch;
 
 use super::cryptopan::CryptoPan;
 use crate::flow::{BATCH, Batch, Column, Columns, Content, Fit, Kind, Selection};
+
+/// How many rows ahead of its look-up a map's entry is fetched.
+const AHEAD: usize = 64;
 
 enum Change {
     Mask {
@@ -123,7 +127,16 @@ impl Change {
             Self::Map(map) => {
                 // Look-ups first and alone: they miss the cache, and in a tight loop the misses overlap.
                 let mut found = [None; BATCH];
-                present().for_each(|row| found[row] = look_up(map, input, row));
+                let v4 = match (input.kind, &input.lanes[..]) {
+                    (Kind::V4, [v4]) | (Kind::Address, [_, v4, _]) => &v4[..batch.len],
+                    _ => &[],
+                };
+                v4.iter().take(AHEAD).for_each(|&address| map.prefetch_v4(address as u32));
+                for row in present() {
+                    v4.get(row + AHEAD).inspect(|&&address| map.prefetch_v4(address as u32));
+                    found[row] = look_up(map, input, row)
+                        .inspect(|&index| prefetch(map.values().as_ptr().wrapping_add(index as usize)));
+                }
                 for row in present() {
                     match (found[row].and_then(|index| map.values().get(index as usize)), output.kind) {
                         (Some(&Literal::Unsigned(number)), Kind::Unsigned { bits })

@@ -27,7 +27,7 @@ use packing::Packing;
 pub(crate) use packing::Part;
 use select::Test;
 use side::SideKind;
-pub(crate) use slot::{Op, Outcome};
+pub(crate) use slot::{Op, Outcome, Slot};
 pub(crate) use timeline::{Period, is_imposed, period_at};
 
 use crate::RuleCounters;

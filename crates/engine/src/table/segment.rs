@@ -1,8 +1,11 @@
 //! The rows whose hashes share a prefix, in hash order but for linear probing.
 
-use flowfold_numa::Block;
+use flowfold_numa::{Block, prefetch};
 
 use super::pool::{Pool, Storage};
+
+/// How many words ahead a pass over a segment fetches. The CPU's own prefetching stops at each small page.
+const AHEAD: usize = 256;
 
 pub(super) struct Segment {
     /// Rows of equal width. One whose first word is zero is free.
@@ -73,6 +76,7 @@ impl Segment {
     fn place(&mut self, row: &[u64]) {
         let (mut slot, width) = (self.home(row[0]), row.len());
         let words = &mut *self.words;
+        prefetch(words.as_ptr().wrapping_add(slot * width + AHEAD));
         while words[slot * width] != 0 {
             slot = if slot + 1 == self.slots { 0 } else { slot + 1 };
         }
@@ -91,6 +95,7 @@ impl Segment {
         let mut end = out.len();
         out.resize(end + to - from, 0);
         for row in words[from..to].chunks_exact(width) {
+            prefetch(row.as_ptr().wrapping_add(AHEAD));
             out[end..end + width].copy_from_slice(row);
             end += if wanted(row) { width } else { 0 };
         }

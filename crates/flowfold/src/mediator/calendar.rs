@@ -72,9 +72,11 @@ impl<Mark> Calendar<Mark> {
     /// Brings each deadline forward to `latest` of its interval, where that is sooner.
     pub(super) fn hasten(&mut self, latest: impl Fn(WindowId) -> u64) {
         for (&window, (deadline, _)) in &mut self.open {
-            self.by_deadline.remove(&(*deadline, window));
-            *deadline = latest(window).min(*deadline);
-            self.by_deadline.insert((*deadline, window));
+            let latest = latest(window);
+            if latest < *deadline {
+                self.by_deadline.remove(&(std::mem::replace(deadline, latest), window));
+                self.by_deadline.insert((latest, window));
+            }
         }
     }
 

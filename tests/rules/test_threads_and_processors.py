@@ -1,0 +1,81 @@
+"""The rows depend neither on how many threads share the work, nor on which instructions the processor has."""
+
+import platform
+from collections import Counter
+
+import pytest
+
+from support import aggregate, binary, flowfold, need_program, parse_rows, run, write_config
+
+COUNTERS = ["octetDeltaCount", "packetDeltaCount"]
+# Each table of these passes the size from which threads share its keys out.
+LARGE = [
+    {"name": "hosts", "interval": "25s", "keys": ["sourceIPv4Address"], "values": COUNTERS},
+    {
+        "name": "wide",
+        "interval": "30s",
+        "distribution": "proportional",
+        "match": {"protocolIdentifier": 6},
+        "keys": ["sourceIPAddress", "destinationIPAddress"],
+        "values": [*COUNTERS, "deltaFlowCount", "originalFlowsPresent"],
+    },
+    {"name": "flags", "interval": "none", "keys": ["sourceIPv4Address"], "values": [*COUNTERS, "tcpControlBits"]},
+]
+
+
+def generate(folder, name, *options):
+    flowfold("generate", "-o", folder / name, *options)
+    return folder / name
+
+
+def sorted_lines(folder, config, *arguments):
+    return sorted(flowfold("aggregate", "-c", write_config(folder, config), "-f", "csv", *arguments).stdout.split("\n"))
+
+
+def test_threads_that_share_large_tables_give_the_rows_of_one(tmp_path):
+    flows = generate(tmp_path, "flows.ipfix", "--records", 1_200_000, "--hosts", 300_000)
+    want = sorted_lines(tmp_path, {"rules": LARGE}, flows, "--threads", 1)
+    assert len(want) > 1_000_000
+    for threads in (2, 5):
+        assert sorted_lines(tmp_path, {"rules": LARGE}, flows, "--threads", threads) == want
+
+
+def test_threads_do_not_each_keep_every_key(tmp_path):
+    flows = generate(tmp_path, "flows.ipfix", "--records", 1_500_000, "--hosts", 1_000_000)
+    config = {"rules": [{"interval": "none", "keys": ["sourceIPv4Address"], "values": COUNTERS}]}
+
+    def table_octets(threads):
+        options = ["--threads", threads, "-o", tmp_path / "rows.ipfix"]
+        return aggregate(tmp_path, config, *[flows] * 7, options=options)[1]["memory"]["table_octets"]
+
+    assert table_octets(3) < 2 * table_octets(1)
+
+
+def test_shared_tables_that_leave_early_keep_each_keys_sum(tmp_path):
+    flows = generate(tmp_path, "flows.ipfix", "--records", 1_000_000, "--hosts", 600_000)
+    rules = [{"interval": "none", "keys": ["sourceIPv4Address"], "values": ["octetDeltaCount"]}]
+
+    def sums(threads, **workers):
+        rows, stats = aggregate(tmp_path, {"rules": rules, "workers": workers}, flows, options=["--threads", threads])
+        by_key = Counter()
+        for row in rows:
+            by_key[row["sourceIPv4Address"]] += row["octetDeltaCount"]
+        return by_key, stats["rules"][0]["early_rows"] > 0
+
+    assert sums(2, memory="16MiB") == (sums(1)[0], True)
+
+
+@pytest.mark.parametrize("processor", ["qemu64", "Haswell"])
+def test_processors_without_wide_vectors_give_the_same_rows(tmp_path, processor):
+    if platform.machine() != "x86_64":
+        pytest.skip("needs an x86-64 build")
+    kinds = [[], ["--ipv6", 0.5, "--shuffle-fields"], ["--netflow9", "--sampling", 100], ["--variable-length"]]
+    files = [generate(tmp_path, f"{at}.flows", "--records", 20_000, *kind) for at, kind in enumerate(kinds)]
+    peers = {"distinct": "sourceIPAddress", "as": "peers", "approximate": True}
+    ports = {"name": "ports", "interval": "1m", "keys": ["destinationTransportPort"], "values": [*COUNTERS, peers]}
+    config = {"rules": [*LARGE, ports]}
+    want = aggregate(tmp_path, config, *files)[0]
+    emulator = [need_program("qemu-x86_64"), "-cpu", processor]
+    rows = parse_rows(run(*emulator, binary(), "aggregate", "-c", write_config(tmp_path, config), *files).stdout)
+    assert len(rows) > 80_000
+    assert sorted(map(str, rows)) == sorted(map(str, want))
