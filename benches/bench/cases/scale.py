@@ -1,7 +1,13 @@
 """More keys, more threads and more shards."""
 
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from statistics import median
+
 from bench.lab import HOSTS, MATRIX, Lab, expect, octets_in, rule
+from bench.processes import measure, pinned
 from bench.report import Bars, Table
+from support import binary, write_config
 
 
 def memory(lab: Lab) -> Table:
@@ -28,21 +34,32 @@ def memory(lab: Lab) -> Table:
 
 def threads(lab: Lab) -> Table:
     """Two threads against one, on a file"""
-    traffic = lab.traffic(records=4 * lab.records)
+    traffic, rounds = lab.traffic(records=4 * lab.records), lab.repeats * 7
     table = Table(
         "Threads",
-        f"One file of {traffic.records:,} records, by the wall clock, best of {lab.repeats**2}, output included.",
-        ["threads", "keys", "million records a second", "speed-up"],
-        Bars("threads", "million records a second", "keys"),
+        f"One file of {traffic.records:,} records, by the wall clock, output included. The set-ups take turns for "
+        f"{rounds} rounds, and each figure is the median of those. Two processes that each read the whole file share "
+        "nothing, and show what the machine allows.",
+        ["set-up", "keys", "million records a second", "speed-up"],
+        Bars("set-up", "million records a second", "keys"),
     )
+
+    def rate(config: Path, processes: int, threads: int) -> float:
+        outputs = [lab.folder / f"threads-{process}.ipfix" for process in range(processes)]
+        command = [*pinned(lab.sender_cpu, lab.receiver_cpu), binary(), "aggregate", "-c", config, traffic.path]
+        with ThreadPoolExecutor(processes) as pool:
+            runs = list(pool.map(measure, ([*command, "--threads", threads, "-o", output] for output in outputs)))
+        for output in outputs:
+            expect("octets", octets_in(output), traffic.octets)
+            output.unlink()
+        return processes * traffic.records / max(run.wall_seconds for run in runs) / 1e6
+
+    set_ups = {"one thread": (1, 1), "two threads": (1, 2), "two processes": (2, 1)}
     for name, keys in {"AS matrix": MATRIX, "source hosts": HOSTS}.items():
-        config = {"rules": [rule(keys)]}
-        rounds = [
-            [lab.aggregate(config, traffic, threads=n).usage.wall_seconds for n in (1, 2)] for _ in range(lab.repeats)
-        ]
-        seconds = [min(each) for each in zip(*rounds, strict=True)]
-        for label, taken in zip(("one thread", "two threads"), seconds, strict=True):
-            table.add(label, name, traffic.records / taken / 1e6, seconds[0] / taken)
+        config = write_config(lab.folder, {"rules": [rule(keys)]})
+        rates = [[rate(config, *set_up) for set_up in set_ups.values()] for _ in range(rounds)]
+        for at, label in enumerate(set_ups):
+            table.add(label, name, median(each[at] for each in rates), median(each[at] / each[0] for each in rates))
     traffic.path.unlink()
     return table
 

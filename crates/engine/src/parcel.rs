@@ -36,18 +36,18 @@ impl Outbox {
         Self { own, shards, open: Vec::new(), ready: Vec::new(), spare: Vec::new() }
     }
 
-    /// Packs the rows that belong to other shards, and returns the rest. `lanes` are as a parcel's.
+    /// Packs the rows that belong to other shards, and returns the rest. `others` are a parcel's lanes after the first.
     #[inline(always)]
     pub(crate) fn sort_out<'a>(
         &mut self,
         window: WindowId,
         rows: &Selection,
-        lanes: impl Iterator<Item = &'a Lane> + Clone,
+        (hashes, others): (&'a Lane, impl Iterator<Item = &'a Lane> + Clone),
     ) -> Selection {
-        let (first, mut owners) = (self.first_of(window), [0; BATCH]);
+        let (first, shards, lanes) = (self.first_of(window), self.shards as u32, std::iter::once(hashes).chain(others));
         // By bits that choose no slot in a table, so that an owner's keys still spread over all of them.
-        let owner_of = |hash: &u64| ((u32::from((hash >> 16) as u16) * self.shards as u32) >> 16) as u16;
-        owners.iter_mut().zip(lanes.clone().next().into_iter().flatten()).for_each(|(out, hash)| *out = owner_of(hash));
+        let mut owners = [0; BATCH];
+        owners.iter_mut().zip(hashes).for_each(|(owner, &hash)| *owner = (((hash as u32 >> 16) * shards) >> 16) as u16);
         let members = rows.as_bits();
         let of = |owner: usize| Selection::where_equal(members, &owners, owner as u16);
         for owner in (0..self.shards).filter(|&owner| owner != self.own) {

@@ -240,16 +240,16 @@ impl Selection {
     /// Those of `members` that have this label.
     #[inline(always)]
     pub(crate) fn where_equal(members: [u64; BATCH / 64], labels: &[u16; BATCH], label: u16) -> Self {
-        let mut some = Self::first(0);
+        let (mut rows, mut len) = ([0; BATCH], 0);
         for (block, labels) in labels.as_chunks::<64>().0.iter().enumerate() {
             let mut bits = members[block] & (0..64).fold(0, |bits, at| bits | u64::from(labels[at] == label) << at);
             while bits != 0 {
-                some.rows[some.len % BATCH] = (64 * block) as u8 + bits.trailing_zeros() as u8;
-                some.len += 1;
+                rows[len % BATCH] = (64 * block) as u8 + bits.trailing_zeros() as u8;
+                len += 1;
                 bits &= bits - 1;
             }
         }
-        some
+        Self { rows, len }
     }
 
     pub(crate) fn without(&self, others: &Self) -> Self {

@@ -1,6 +1,6 @@
 //! Folds some rows of a batch into the tables of one interval.
 
-use flowfold_numa::vectorised;
+use flowfold_numa::{prefetch_all, vectorised};
 
 use super::aggregation::Aggregation;
 use super::side::{self, SideKind};
@@ -69,8 +69,8 @@ impl Group<'_> {
         }
         let is_shared = self.aggregation.only_sums && table.rows() >= LARGE_TABLE;
         let own = outbox.filter(|_| is_shared).map(|outbox| {
-            let key = std::iter::once(&self.keys.hashes).chain(&self.keys.words[1..]);
-            let lanes = key.chain((0..self.inputs.len()).map(|slot| &self.input(slot).lanes[0]));
+            let amounts = (0..self.inputs.len()).map(|slot| &self.input(slot).lanes[0]);
+            let lanes = (&self.keys.hashes, self.keys.words[1..].iter().chain(amounts));
             vectorised(
                 #[inline(always)]
                 || outbox.sort_out(window.id, self.rows, lanes),
@@ -146,6 +146,8 @@ impl Group<'_> {
 
 /// Folds another shard's flows in. Returns how many sums saturated.
 pub(crate) fn fold_parcel(parcel: &Parcel, aggregation: &Aggregation, table: &mut Table) -> usize {
+    // It was written by another CPU.
+    prefetch_all(parcel.lanes.as_ptr().cast(), size_of_val(&parcel.lanes[..]));
     let ((key, amounts), mut saturated) = (parcel.lanes.split_at(aggregation.sizes[0].key), 0);
     let (rows, keys) = (Selection::first(parcel.len), Lanes { hashes: &key[0], word: &|word| &key[word] });
     table.upsert_all(rows.rows(), keys, &mut |found| {

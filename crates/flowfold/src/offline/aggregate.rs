@@ -1,10 +1,11 @@
 //! Aggregates files: sets the shards up, and exports what they have folded.
 
-use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
+use crossbeam::queue::SegQueue;
 use flowfold_config::Config;
-use flowfold_engine::{Closed, Count, Counters, Outlet, Pool, Program, Shard, Window};
+use flowfold_engine::{Closed, Count, Counters, Finished, Outlet, Pool, Program, Shard, Window};
 use flowfold_numa::{Placement, lock};
 use flowfold_status::{Latency, Rule};
 use flowfold_wire::Records;
@@ -29,10 +30,30 @@ impl Exporter {
             let Some(aggregation) = self.program.aggregation(id.rule) else { continue };
             let started = Instant::now();
             let finished = Closed::new(aggregation, windows, &self.pool, &self.counters).compose(None).0.finish();
-            let rows = export::write(&finished, threads, &|records| lock(&self.output).write(&records)).rows;
+            let rows = self.write(&finished, threads);
             lock(&self.figures).1.record_duration(started.elapsed());
             self.count(&aggregation.rule.name, rows, early);
         }
+    }
+
+    /// A thread that finds the output busy leaves its rows to the one that has it, and goes on merging.
+    fn write(&self, finished: &Finished<'_>, threads: usize) -> u64 {
+        const MOST_WAITING: usize = 32;
+        let waiting = SegQueue::new();
+        let write_all = |mut output: MutexGuard<'_, Output>| {
+            std::iter::from_fn(|| waiting.pop()).for_each(|records| output.write(&records));
+        };
+        let summary = export::write(finished, threads, &|records| {
+            waiting.push(records);
+            if let Ok(output) = self.output.try_lock() {
+                write_all(output);
+            }
+            while waiting.len() >= MOST_WAITING {
+                self.output.try_lock().map_or_else(|_| std::thread::sleep(Duration::from_micros(100)), write_all);
+            }
+        });
+        write_all(lock(&self.output));
+        summary.rows
     }
 
     fn count(&self, name: &str, rows: u64, early: bool) {
