@@ -139,6 +139,28 @@ def test_columns_are_chosen_by_heading_or_number(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "saved",
+    [
+        "192.0.2.0\t192.0.2.255\t64496\tCH\tA, Inc.\n2001:db8::\t2001:db8::ffff\t64497\tUS\tB\n",
+        "192.0.2.0\t24\t64496\n2001:db8::\t32\t64497\n",
+        "network,length,asn\n192.0.2.0,/24,64496\n2001:db8::,/32,64497\n",
+    ],
+    ids=["ends", "lengths", "slashes"],
+)
+def test_keys_in_two_columns_are_read_when_asked_for_and_else_warned_of(tmp_path, saved):
+    assert look_up(tmp_path, saved, extent_column=2, value_column=3) == [64496, 64497]
+    assert "extent_column" not in flowfold("check", "-c", tmp_path / "flowfold.yaml").stderr
+    assert look_up(tmp_path, saved, value_column=3) == []
+    assert "set `extent_column: 2`" in flowfold("check", "-c", tmp_path / "flowfold.yaml").stderr
+
+
+def test_a_range_of_numbers_in_two_columns(tmp_path):
+    saved = "from,to,role\n0,1,uplink\n2,,peer\n"
+    assert look_up(tmp_path, saved, "ingressInterface", extent_column="to") == ["uplink", "peer"]
+    assert "addresses or numbers" in look_up(tmp_path, saved, "interfaceName", code=2, extent_column="to")
+
+
+@pytest.mark.parametrize(
     ("saved", "line", "cause"),
     [
         ("192.0.2.O/24,1\n2001:db8::/32,2\n", 1, "not an IP address"),

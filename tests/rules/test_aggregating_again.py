@@ -18,6 +18,7 @@ SUMS = [OCTETS, PACKETS, FLOWS, "fractionalFlowCount", {"sum": "duration"}]
 OTHERS = [
     *("tcpControlBits", "minimumTTL", {"max": "ipTTL"}, {"max": OCTETS, "as": "largest"}, {"min": "duration"}),
     *({"min": "flowStartMilliseconds"}, {"max": "octetsPerPacket"}),
+    *({"min": OCTETS, "as": "9999/1"}, {"sum": "ipTTL", "as": "9999/2"}),
 ]
 
 

@@ -9,7 +9,7 @@ from netaddr import IPSet
 from yacryptopan import CryptoPAn
 
 from rules.flows import DESTINATION, FLOWS, OCTETS, PACKETS, PORT, SOURCE, columns, flow, ipfix_file
-from support import Exporter, Template, aggregate, ipfix, pcap, udp_frame
+from support import Exporter, Template, aggregate, flowfold, ipfix, pcap, udp_frame, write_config
 
 SOURCE6 = "sourceIPv6Address"
 
@@ -221,3 +221,13 @@ def test_an_anonymised_prefix_is_the_pseudonyms_prefix(fold):
     flows = [flow(**{DESTINATION: f"192.0.2.{host}"}) for host in (1, 200)]
     rows = fold(flows, keys=[{"field": DESTINATION, "mask": 24, "anonymize": {"key": KEY.hex()}}])
     assert columns(rows, DESTINATION, FLOWS) == [(CryptoPAn(KEY).anonymize("192.0.2.1").rpartition(".")[0] + ".0", 2)]
+
+
+def test_a_mask_that_leaves_a_version_whole_is_warned_of(tmp_path):
+    def warnings(mask):
+        config = write_config(tmp_path, {"rules": [{"keys": [{"field": "sourceIPAddress", "mask": mask}]}]})
+        return flowfold("check", "-c", config).stderr
+
+    assert "IPv6 addresses stay whole" in warnings({"v4": 24})
+    assert "IPv4 addresses stay whole" in warnings({"v6": 48})
+    assert "stay whole" not in warnings({"v4": 24, "v6": 128})

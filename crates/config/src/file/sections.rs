@@ -200,6 +200,8 @@ pub(crate) struct MapFile {
     pub field: Option<String>,
     /// The column with the keys, by heading or by number from 1.
     pub key_column: Option<Text>,
+    /// Where a key takes two columns: the one with its range's last value, or with its address's prefix length.
+    pub extent_column: Option<Text>,
     /// The column with the values, by heading or by number from 1.
     pub value_column: Option<Text>,
     /// The file's code page, such as windows-1251, where it is not Unicode.

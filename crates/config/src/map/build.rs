@@ -52,6 +52,14 @@ impl KeyKind {
         }
     }
 
+    /// A key as one cell would have it. `extent` is a prefix length, or the end of a range.
+    pub(super) fn join(&self, key: &str, extent: &str) -> String {
+        match (self, extent.trim_start_matches('/').parse::<u8>()) {
+            (Self::Address, Ok(length)) => format!("{key}/{length}"),
+            _ => format!("{key}-{extent}"),
+        }
+    }
+
     /// Whether anything at all is a key.
     pub(super) fn is_text(&self) -> bool {
         matches!(self, Self::Exact(field) if field.data_type == DataType::String)

@@ -1,12 +1,13 @@
 //! Finds where a table's entries start, and which columns hold their keys and values.
 
-use super::build::{KeyKind, LineError};
+use super::build::{Key, KeyKind, LineError};
 use super::table::{Row, is_placeholder};
 use crate::file::MapFile;
 use crate::literal;
 
 pub(super) struct Columns {
     pub key: usize,
+    pub extent: Option<usize>,
     pub value: usize,
     /// No row may be longer, for then a separator within a value has cut it.
     pub width: usize,
@@ -37,7 +38,7 @@ fn is_text_header(row: &Row, next: Option<&Row>, names: &[&str]) -> bool {
 }
 
 /// The index of the first row below any title and header. `chosen` are the columns that the settings name.
-fn first_entry(sample: &[Row], kind: &KeyKind, name: &str, chosen: [Option<&str>; 2]) -> usize {
+fn first_entry(sample: &[Row], kind: &KeyKind, name: &str, chosen: [Option<&str>; 3]) -> usize {
     let mut headings: Vec<&str> =
         chosen.iter().flatten().copied().filter(|text| text.parse::<usize>().is_err()).collect();
     let by_heading = sample
@@ -54,8 +55,14 @@ fn first_entry(sample: &[Row], kind: &KeyKind, name: &str, chosen: [Option<&str>
     start
 }
 
+/// Whether a row's key is one address, and the next cell makes a range or a whole prefix of it.
+fn has_extent(row: &Row, key: usize, kind: &KeyKind) -> bool {
+    let joined = kind.parse(&kind.join(row.cell(key), row.cell(key + 1)));
+    matches!((literal::address(row.cell(key)), joined), (Ok(address), Ok(Key::Addresses(first, _))) if first == address)
+}
+
 pub(super) fn find_columns(sample: &[Row], kind: &KeyKind, name: &str, spec: &MapFile) -> Result<Columns, LineError> {
-    let chosen = [&spec.key_column, &spec.value_column].map(Option::as_deref);
+    let chosen = [&spec.key_column, &spec.value_column, &spec.extent_column].map(Option::as_deref);
     let start = first_entry(sample, kind, name, chosen);
     let Some(first) = sample.get(start) else {
         let cause =
@@ -74,9 +81,13 @@ pub(super) fn find_columns(sample: &[Row], kind: &KeyKind, name: &str, spec: &Ma
         }),
     };
 
+    let extent = chosen[2].map(column).transpose()?;
+    if extent.is_some() && matches!(kind, KeyKind::Exact(field) if !literal::is_unsigned_like(field.data_type)) {
+        return Err((first.line, "`extent_column` is for keys that are addresses or numbers".to_owned()));
+    }
     // A column that has no heading holds row numbers, or nothing.
     let in_use: Vec<usize> = (0..first.cells.len().max(header.map_or(0, |row| row.cells.len())))
-        .filter(|&column| !header.unwrap_or(first).cell(column).is_empty())
+        .filter(|&column| !header.unwrap_or(first).cell(column).is_empty() && Some(column) != extent)
         .collect();
     let given_value = chosen[1].map(column).transpose()?;
     let free: Vec<usize> = in_use.iter().copied().filter(|&column| Some(column) != given_value).collect();
@@ -91,7 +102,7 @@ pub(super) fn find_columns(sample: &[Row], kind: &KeyKind, name: &str, spec: &Ma
     let others: Vec<usize> = in_use.into_iter().filter(|&column| column != key).collect();
     let value = match (given_value.or(heading(name).filter(|&column| column != key)), others.as_slice()) {
         (Some(column), _) | (None, &[column]) => column,
-        (None, []) => key + 1,
+        (None, []) => key.max(extent.unwrap_or(0)) + 1,
         (None, &[next, ..])
             if next > key
                 && let Some(header) = header =>
@@ -112,7 +123,15 @@ pub(super) fn find_columns(sample: &[Row], kind: &KeyKind, name: &str, spec: &Ma
             return Err((header.unwrap_or(first).line, cause));
         }
     };
+    if extent.is_none() && others.len() > 1 && sample[start..].iter().all(|row| has_extent(row, key, kind)) {
+        tracing::warn!(
+            "{}:{}: each key is taken as one address; if column {next} has its prefix length or its range's end, set `extent_column: {next}`",
+            spec.file.clone().unwrap_or_default().display(),
+            first.line,
+            next = key + 2,
+        );
+    }
     let width = header.unwrap_or(first).cells.len().max(key.max(value) + 1);
     let width = if header.is_none() && given_value.is_some() { usize::MAX } else { width };
-    Ok(Columns { key, value, width, first_line: first.line, header: header.map(|row| row.cells.clone()) })
+    Ok(Columns { key, extent, value, width, first_line: first.line, header: header.map(|row| row.cells.clone()) })
 }

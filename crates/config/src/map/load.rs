@@ -45,7 +45,9 @@ fn from_file(path: &Path, name: &str, spec: &MapFile, kind: &KeyKind, wanted: Op
     let mut map = Builder::default();
     if mmdb::is_database(&bytes) {
         require(matches!(kind, KeyKind::Address), "a MaxMind database can look up addresses only")?;
-        let for_text = spec.key_column.is_some() || spec.value_column.is_some() || spec.encoding.is_some();
+        let for_text =
+            [&spec.key_column, &spec.extent_column, &spec.value_column].iter().any(|column| column.is_some())
+                || spec.encoding.is_some();
         require(!for_text, "a MaxMind database has no columns or encoding; choose its value with `field`")?;
         mmdb::read(&bytes, spec.field.as_deref(), &mut map).map_err(in_file)?;
     } else {

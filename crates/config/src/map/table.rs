@@ -78,7 +78,9 @@ pub(super) fn read(text: &str, kind: &KeyKind, name: &str, spec: &MapFile, map: 
         if columns.header.as_ref() == Some(&row.cells) {
             continue;
         }
-        let (key, value) = (row.cell(columns.key), row.cell(columns.value));
+        let extent = columns.extent.map(|column| row.cell(column)).filter(|extent| !extent.is_empty());
+        let joined = extent.map(|extent| kind.join(row.cell(columns.key), extent));
+        let (key, value) = (joined.as_deref().unwrap_or(row.cell(columns.key)), row.cell(columns.value));
         let cause = match kind.parse(key) {
             _ if key.contains('\n') || value.contains('\n') => "a quote is not closed on this line".to_owned(),
             _ if key.is_empty() => "this row has no key".to_owned(),

@@ -184,6 +184,12 @@ fn lengths(mask: &MaskFile, source: &Source, field: &Field) -> Result<Lengths, S
         None => true,
     };
     require(applies, format!("has no length for the IP version of {name}"))?;
+    if source.data_type().is_none() && v4.is_some() != v6.is_some() {
+        let (version, whole) = if v4.is_some() { (6, 128) } else { (4, 32) };
+        tracing::warn!(
+            "the mask of {name} has no `v{version}`, so IPv{version} addresses stay whole; `v{version}: {whole}` says so"
+        );
+    }
     Ok((v4.map(|length| within(length, 0, 32)).transpose()?, v6.map(|length| within(length, 0, 128)).transpose()?))
 }
 

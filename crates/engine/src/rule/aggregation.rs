@@ -38,16 +38,17 @@ pub struct Aggregation {
 pub(crate) fn plan_value(value: &Value, enterprise: u32, columns: &mut Columns) -> (Op, Share, usize) {
     let output = &value.output;
     let plain = Content::of;
+    let is_other = |source: &Source| !matches!(source, Source::Element(field) if field.element == output.element);
     // An earlier aggregation's result stands in for the flows behind it.
     let again = |source: &Source| {
-        let own = Some(output.clone()).filter(|own| own.element.enterprise == enterprise);
+        let is_vendors = !matches!(output.element.enterprise, 0 | ElementId::REVERSE) && is_other(source);
+        let own = Some(output.clone()).filter(|own| own.element.enterprise == enterprise || is_vendors);
         Content::Source { source: source.clone(), instead: own }
     };
     // IANA's own minima and maxima, such as `minimumTTL`, mean the same whoever made them.
     let extreme = |source: &Source| {
-        let is_other = !matches!(source, Source::Element(field) if field.element == output.element);
         let is_extreme = output.name.starts_with("min") || output.name.starts_with("max");
-        if is_other && is_extreme {
+        if is_other(source) && is_extreme {
             Content::Source { source: source.clone(), instead: Some(output.clone()) }
         } else {
             again(source)

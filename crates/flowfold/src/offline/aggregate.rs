@@ -1,7 +1,7 @@
 //! Aggregates files: sets the shards up, and exports what they have folded.
 
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crossbeam::queue::SegQueue;
 use flowfold_config::Config;
@@ -45,11 +45,10 @@ impl Exporter {
         };
         let summary = export::write(finished, threads, &|records| {
             waiting.push(records);
-            if let Ok(output) = self.output.try_lock() {
-                write_all(output);
-            }
-            while waiting.len() >= MOST_WAITING {
-                self.output.try_lock().map_or_else(|_| std::thread::sleep(Duration::from_micros(100)), write_all);
+            match self.output.try_lock() {
+                Ok(output) => write_all(output),
+                Err(_) if waiting.len() >= MOST_WAITING => write_all(lock(&self.output)),
+                Err(_) => {}
             }
         });
         write_all(lock(&self.output));
