@@ -81,6 +81,25 @@ def test_restored_rows_are_not_repeated_though_no_new_checkpoint_could_be_writte
     assert [(row["rule"], row["octetDeltaCount"]) for row in rows] == [("kept", 100)]
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+def test_chains_that_are_held_back_outlast_failing_checkpoints(start, tmp_path, restarts):
+    chains = rule("r", "sourceIPv4Address", interval={"compose": "10m"}, flush="1s")
+    running = start(chains)
+    running.send(Exporter().message(FLOW))
+    done = running.wait_for(flow_records=1)["checkpoints"]["done"]
+    running.wait_for(lambda stats: stats["checkpoints"]["done"] >= done + 2)
+    blocker = tmp_path / "state/checkpoint.new"
+    wait_until(lambda: run("mkdir", blocker, code=None).returncode == 0, "a pause between checkpoints")
+    if restarts:
+        running.stop(signal.SIGKILL, code=-signal.SIGKILL)
+        running = start(chains)
+    running.wait_for(lambda stats: stats["checkpoints"]["failed"] >= 4)
+    running.stop(signal.SIGKILL, code=-signal.SIGKILL)
+    assert running.rows() == []
+    blocker.rmdir()
+    assert total(start(chains).finish()) == 100
+
+
 def test_a_rule_that_changed_during_the_crash_does_not_misread_its_rows(start):
     first = start(rule("changed", "sourceIPv4Address"), rule("kept"))
     first.send(Exporter().message(FLOW))

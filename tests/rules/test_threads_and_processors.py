@@ -1,11 +1,25 @@
 """The rows depend neither on how many threads share the work, nor on which instructions the processor has."""
 
 import platform
+import struct
+import sys
 from collections import Counter
 
 import pytest
 
-from support import aggregate, binary, flowfold, need_program, parse_rows, run, write_config
+from support import (
+    Template,
+    aggregate,
+    binary,
+    encode_set,
+    flowfold,
+    ipfix,
+    need_program,
+    parse_rows,
+    run,
+    total,
+    write_config,
+)
 
 COUNTERS = ["octetDeltaCount", "packetDeltaCount"]
 # Each table of these passes the size from which threads share its keys out.
@@ -63,6 +77,29 @@ def test_shared_tables_that_leave_early_keep_each_keys_sum(tmp_path):
         return by_key, stats["rules"][0]["early_rows"] > 0
 
     assert sums(2, memory="16MiB") == (sums(1)[0], True)
+
+
+def test_flows_on_their_way_to_other_threads_take_bounded_memory(tmp_path):
+    # They wait for the boot time, so one thread gets them all at once, and each is spread over thirty intervals.
+    boot_time, hosts = 1_700_000_040, 70_000
+    flows = Template(256, "sourceIPv4Address", ("octetDeltaCount", 4), "flowStartSysUpTime", "flowEndSysUpTime")
+    boot = Template(257, "observationDomainId", "systemInitTimeMilliseconds", scope=1)
+    records = [struct.pack("!4I", host, 3000, 0, 1_800_000) for host in range(hosts)]
+    sets = [encode_set(256, b"".join(records[at : at + 3500])) for at in range(0, hosts, 3500)] * 20
+    parts = [flows, boot, *sets, boot.data((1, boot_time * 1000))]
+    (tmp_path / "in").write_bytes(b"".join(ipfix(part, export_time=boot_time + 2000) for part in parts))
+    rule = {"interval": "1m", "distribution": "proportional", "keys": ["sourceIPv4Address"], "values": COUNTERS}
+    config, output = write_config(tmp_path, {"rules": [rule]}), tmp_path / "rows.ipfix"
+
+    def peak(threads):
+        # By way of a new interpreter, as a child inherits its parent's peak.
+        measure = "import os, sys; print(os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[2].ru_maxrss)"
+        command = [binary(), "aggregate", "-c", config, tmp_path / "in", "--threads", threads, "-o", output]
+        used = int(run(sys.executable, "-c", measure, *command).stdout)
+        assert total(parse_rows(flowfold("aggregate", "--value", COUNTERS[0], output).stdout)) == 20 * hosts * 3000
+        return used
+
+    assert peak(4) < 2 * peak(1)
 
 
 @pytest.mark.parametrize("processor", ["qemu64", "Haswell"])

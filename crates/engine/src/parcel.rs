@@ -8,8 +8,10 @@ use crate::flow::{BATCH, Lane, Selection};
 
 /// Below this many rows, copies of a table cost less than sending flows does.
 pub(crate) const LARGE_TABLE: usize = 1 << 16;
-/// More intervals than this at once are sent part-filled parcels.
-const MOST_INTERVALS: usize = 64;
+/// No budget covers parcels, so their numbers are bounded. Past this, those being filled leave as they are.
+const MOST_OPEN: usize = 1024;
+/// While this many have not been taken away, the shard folds all keys itself.
+const MOST_READY: usize = 256;
 const MOST_SPARE: usize = 64;
 
 /// Flows for one interval's table.
@@ -34,6 +36,10 @@ pub(crate) struct Outbox {
 impl Outbox {
     pub(crate) fn new(own: usize, shards: usize) -> Self {
         Self { own, shards, open: Vec::new(), ready: Vec::new(), spare: Vec::new() }
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        self.ready.len() < MOST_READY
     }
 
     /// Packs the rows that belong to other shards, and returns the rest. `others` are a parcel's lanes after the first.
@@ -72,7 +78,7 @@ impl Outbox {
         if let Some(at) = self.open.iter().step_by(self.shards).position(|parcel| parcel.window == window) {
             return at * self.shards;
         }
-        if self.open.len() >= MOST_INTERVALS * self.shards {
+        if self.open.len() >= MOST_OPEN {
             self.close_all();
         }
         self.open.extend((0..self.shards).map(|owner| Parcel::empty(owner, window)));

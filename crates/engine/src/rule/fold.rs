@@ -68,7 +68,7 @@ impl Group<'_> {
             self.fold_side(index, table);
         }
         let is_shared = self.aggregation.only_sums && table.rows() >= LARGE_TABLE;
-        let own = outbox.filter(|_| is_shared).map(|outbox| {
+        let own = outbox.filter(|outbox| is_shared && outbox.has_room()).map(|outbox| {
             let amounts = (0..self.inputs.len()).map(|slot| &self.input(slot).lanes[0]);
             let lanes = (&self.keys.hashes, self.keys.words[1..].iter().chain(amounts));
             vectorised(

@@ -181,8 +181,7 @@ impl<'a> Merger<'a> {
             if let Some(held) = self.exporter.export(&aggregation, windows, reason, since) {
                 self.calendar.open(id, aggregation.next_flush(wall_clock()));
                 self.resting.insert(id, held);
-                // Its section of the checkpoint is about to be struck out.
-                self.state.iter_mut().for_each(State::make_due);
+                self.state.iter_mut().for_each(|state| state.note_held_back(id));
             }
         }
     }

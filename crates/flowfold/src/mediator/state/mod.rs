@@ -33,8 +33,16 @@ pub(super) struct State {
     next_section: u64,
     /// Each interval's sections, and where they lie. Only a restored one can have several.
     open: BTreeMap<WindowId, BTreeMap<u64, Range<u64>>>,
-    /// Sections on their way through the outputs, each with how often it has been carried over.
-    in_flight: BTreeMap<u64, (Range<u64>, u8)>,
+    /// Sections on their way through the outputs, by their numbers.
+    in_flight: BTreeMap<u64, InFlight>,
+}
+
+struct InFlight {
+    window: WindowId,
+    place: Range<u64>,
+    carried: u8,
+    /// Not all of its rows have left, and the file has no other copy of the rest.
+    is_needed: bool,
 }
 
 /// `how` moves the file, or links it.
@@ -138,7 +146,7 @@ impl State {
         Instant::now() >= self.due
     }
 
-    pub(super) fn make_due(&mut self) {
+    fn make_due(&mut self) {
         self.due = Instant::now();
     }
 
@@ -172,10 +180,11 @@ impl State {
     fn save_windows<'a>(&mut self, program: &Program, windows: impl Iterator<Item = &'a Window>) -> io::Result<()> {
         let mut writer = FrameWriter::create(&self.checkpoint);
         let (mut open, mut in_flight) = (BTreeMap::new(), BTreeMap::new());
-        for (&section, (range, times)) in self.in_flight.iter().filter(|(_, (_, times))| *times < CARRIED) {
+        for (&section, old) in self.in_flight.iter().filter(|(_, old)| old.carried < CARRIED) {
             let start = writer.position;
-            writer.carry_over(range);
-            in_flight.insert(section, (start..writer.position, times + 1));
+            writer.carry_over(&old.place);
+            let (place, carried) = (start..writer.position, old.carried + 1);
+            in_flight.insert(section, InFlight { window: old.window, place, carried, is_needed: false });
         }
         for window in windows {
             let (section, start) = (self.next_section, writer.position);
@@ -190,12 +199,20 @@ impl State {
     /// An interval has gone to the outputs. Returns its sections, to be struck out when they are done.
     pub(super) fn note_exported(&mut self, window: WindowId) -> Vec<u64> {
         let sections = self.open.remove(&window).unwrap_or_default();
-        self.in_flight.extend(sections.iter().map(|(&section, range)| (section, (range.clone(), 0))));
+        let in_flight = |place: &Range<u64>| InFlight { window, place: place.clone(), carried: 0, is_needed: false };
+        self.in_flight.extend(sections.iter().map(|(&section, place)| (section, in_flight(place))));
         sections.into_keys().collect()
     }
 
+    /// Some of an exported interval's rows stay behind. Its sections stand until a new checkpoint has those.
+    pub(super) fn note_held_back(&mut self, window: WindowId) {
+        self.in_flight.values_mut().for_each(|section| section.is_needed |= section.window == window);
+        self.make_due();
+    }
+
     pub(super) fn strike_out(&mut self, sections: &[u64]) {
-        let known = sections.iter().filter(|section| self.in_flight.remove(section).is_some());
+        let known =
+            sections.iter().filter(|section| self.in_flight.remove(section).is_some_and(|gone| !gone.is_needed));
         let bytes: Vec<_> = known.flat_map(|section| frames::frame(STRUCK_OUT, &[&section.to_be_bytes()])).collect();
         if let Some(Err(error)) = self.file.as_mut().map(|file| file.write_all(&bytes)) {
             self.complain(&error);
