@@ -98,7 +98,7 @@ groups:
           summary: "Output {{ $labels.output }} drops rows: {{ $labels.cause }}"
 
       - alert: FlowfoldKafkaCommitsHeld
-        expr: flowfold_input_lost_datagrams_total{cause="commits_held"} > 0
+        expr: flowfold_input_events_total{event="commits_held"} > 0
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.input }} commits no offsets since an output dropped rows; a restart reads them again"

@@ -51,7 +51,10 @@ def test_promtool_finds_nothing_and_the_figures_are_right(busy):
 
 def test_the_dashboard_and_alerts_name_only_metrics_that_exist(busy, mediator, net):
     with_rings = mediator({"rules": [prompt_rule("all")]}, host=net.mediator)
-    served = {sample.partition("{")[0] for each in (busy, with_rings) for sample in samples(each.get("/metrics")[1])}
+    with_tcp = mediator({"inputs": [{"tcp": {"listen": f"127.0.0.1:{free_port()}"}}], "rules": [prompt_rule("all")]})
+    served = {
+        sample.partition("{")[0] for each in (busy, with_rings, with_tcp) for sample in samples(each.get("/metrics")[1])
+    }
     for file in ("dashboard.json", "alerts.yaml"):
         named = names((MONITORING / file).read_text())
         assert len(named) > 10 and named - served == set(), file

@@ -128,3 +128,15 @@ def test_secrets_are_never_shown(tmp_path):
 def test_control_codes_in_the_file_do_not_reach_the_terminal(tmp_path):
     done = flowfold("check", "-c", write_config(tmp_path, {"rules": [{"keys": ["\x1b[2J"]}]}), code=2)
     assert "\x1b[2J" not in done.stderr and "[2J" in done.stderr
+
+
+def test_check_warns_of_what_would_keep_run_from_starting(tmp_path):
+    kafka = {"brokers": ["127.0.0.1:1"], "topic": "t"}
+    config = {
+        "inputs": [{"tcp": {"listen": "127.0.0.1:4740", "tls": {"cert": "gone.pem", "key": "gone.key"}}}],
+        "rules": [{}],
+        "outputs": [{"kafka": kafka}, {"kafka": kafka | {"topic": "u", "properties": {"nope.x": 1}}}],
+    }
+    first, second = flowfold("check", "-c", write_config(tmp_path, config)).stderr.splitlines()
+    assert "inputs[0]" in first and "gone.pem" in first
+    assert "outputs[1]" in second and "nope.x" in second

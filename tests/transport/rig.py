@@ -96,6 +96,12 @@ def refusals(running, cause: str, least: int = 1) -> None:
     running.wait_for(lambda stats: stats["inputs"][0]["lost"].get(cause, 0) >= least)
 
 
+def event(running, name: str):
+    """Waits for it, and requires that it does not pass for a lost datagram."""
+    stats = running.wait_for(lambda stats: stats["inputs"][0]["events"][name])
+    assert not any(stats["inputs"][0]["lost"].values())
+
+
 def server_context(pki: Path, name: str) -> ssl.SSLContext:
     """Shows that certificate, and demands one that `ca` has signed."""
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=pki / "ca.pem")

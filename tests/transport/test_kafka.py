@@ -8,7 +8,7 @@ import pytest
 
 from support import Exporter, flowfold, free_port, total, wait_until, write_config
 from transport.broker import QUICK_GROUP, Broker, tls_front
-from transport.rig import HELD, PROMPT, decode, feed, flows, messages, output, refusals, server_context, sums
+from transport.rig import HELD, PROMPT, decode, event, feed, flows, messages, output, refusals, server_context, sums
 
 
 @pytest.mark.parametrize("form", ["json", "ipfix"])
@@ -109,7 +109,7 @@ def test_a_clean_restart_repeats_nothing(mediator, broker):
 def test_offsets_are_not_committed_past_rows_that_an_output_lost(mediator, broker):
     broker.produce(b"".join(messages(flows(100))))
     failing = mediator({"inputs": [broker.input()], "rules": [PROMPT], "outputs": [{"file": {"path": "/dev/full"}}]})
-    refusals(failing, "commits_held")
+    event(failing, "commits_held")
     failing.stop()
     running = mediator({"inputs": [broker.input()], "rules": [HELD]})
     running.wait_for(flow_records=100)
@@ -140,7 +140,7 @@ def test_commits_resume_once_lost_rows_have_been_read_again(mediator, broker):
     broker.produce(b"".join(messages(flows(100))))
     config = {"inputs": [broker.input()], "rules": [PROMPT]}
     first = mediator(config | {"outputs": [{"file": {"path": "/dev/full"}}]})
-    refusals(first, "commits_held")
+    event(first, "commits_held")
     first.reload(config)
     # A member that joins and leaves makes two rebalances.
     second = mediator(config)

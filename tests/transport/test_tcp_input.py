@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from support import Template, flowfold, free_port, ipfix, run, total, write_config
-from transport.rig import HELD, flows, messages, refusals, sums
+from transport.rig import HELD, event, flows, messages, refusals, sums
 
 PEER = ["/usr/bin/python3", Path(__file__).with_name("ipfix_peer.py")]
 FLOWS = flows(100)
@@ -104,7 +104,7 @@ def test_connections_are_limited_in_number_and_by_address(server, connect):
 
 def test_a_silent_connection_is_closed(server, connect):
     assert is_closed(connect(running := server(idle_timeout="300ms")))
-    refusals(running, "idle_timeout")
+    event(running, "idle_timeout")
 
 
 def test_a_stalled_mediator_slows_the_sender_and_drops_nothing(server, connect):

@@ -13,6 +13,7 @@ mod sys;
 #[cfg(test)]
 mod testing;
 mod tls;
+mod trial;
 mod udp;
 mod writer;
 
@@ -21,6 +22,7 @@ pub use encode::{clickhouse_table, json_rows};
 pub use receipt::{Outcome, Receipt};
 pub use sink::{Sink, SinkContext, SinkStats};
 pub use stream::{Connection, Delivery, InputStats, Intake, StreamInput};
+pub use trial::obstacles;
 pub use udp::{Datagram, UdpReceiver};
 pub use writer::Writer;
 

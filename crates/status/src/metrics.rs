@@ -117,6 +117,8 @@ fn inputs(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
     out.counts("input_connections", "Open connections", &inputs, |input| input.connections)?;
     out.counts("input_datagrams_total", "Datagrams, lost ones included", &inputs, |input| input.datagrams)?;
     out.counts("input_lost_datagrams_total", "Datagrams that never reached the decoder", &lost, |&n| n)?;
+    let events: Vec<_> = inputs.iter().flat_map(|(labels, input)| split(labels, "event", &input.events)).collect();
+    out.counts("input_events_total", "Notable events of connections and consumers", &events, |&n| n)?;
 
     let queues: Vec<_> = (inputs.iter())
         .flat_map(|(labels, input)| input.queues.iter().map(|queue| (with(labels, "queue", queue.id), queue)))
@@ -137,7 +139,7 @@ fn exporters(out: &mut Writer, snapshot: &Snapshot) -> fmt::Result {
     out.counts("exporter_sessions", "An exporter's sessions", &all, |e| e.sessions)?;
     out.counts("exporter_templates", "An exporter's templates", &all, |e| e.templates)?;
     out.counts("exporter_messages_total", "Messages decoded", &all, |e| e.messages)?;
-    out.counts("exporter_records_total", "Flow records decoded", &all, |e| e.records)?;
+    out.counts("exporter_records_total", "Flow and options records decoded", &all, |e| e.records)?;
     out.counts("exporter_sequence_gaps_total", "Records (v9: messages) missed", &all, |e| e.sequence_gaps)?;
     out.floats("exporter_sampling_rate", "The N of 1 in N packets", &all, |e| e.sampling_rate)?;
     out.floats("exporter_clock_skew_seconds", "The exporter's clock less ours", &all, |e| e.clock_skew_seconds)?;

@@ -80,6 +80,8 @@ pub struct Input {
     pub connections: u64,
     /// Datagrams that never reached the decoder.
     pub lost: Counts,
+    /// What befell a connection or a consumer, and lost no datagram by itself.
+    pub events: Counts,
     pub queues: Vec<Queue>,
 }
 

@@ -23,6 +23,8 @@ pub(crate) fn execute(args: Args) -> anyhow::Result<()> {
     if config.engine.rules.is_empty() || !(config.inputs.is_empty() && config.outputs.is_empty()) {
         config.check_runnable()?;
     }
+    // Not errors, as a file may be checked on another host than the one that runs it.
+    flowfold_io::obstacles(&config).iter().for_each(|why| tracing::warn!("`run` would fail here, at {why}"));
     let program = Program::new(&config.engine, None);
     let mut out = io::stdout().lock();
     if !args.clickhouse {

@@ -201,6 +201,7 @@ impl Inputs {
         let streams = self.streams.iter().map(StreamInput::stats).map(|stats| status::Input {
             datagrams: stats.messages + stats.lost.values().sum::<u64>(),
             lost: counts(&stats.lost),
+            events: counts(&stats.events),
             name: stats.name,
             path: stats.path.to_owned(),
             ready: stats.ready,
@@ -250,6 +251,7 @@ impl DatagramInput {
             datagrams: received + unseen.iter().map(|(_, count)| count).sum::<u64>(),
             ready: self.steering.as_ref().is_none_or(Steering::link_is_up),
             connections: 0,
+            events: Counts::new(),
             lost: unseen.into_iter().chain(refused).map(|(cause, count)| (cause.to_owned(), count)).collect::<Counts>(),
             queues: self.sources.iter().filter(|source| source.is_ring == self.steering.is_some()).map(queue).collect(),
         }

@@ -10,6 +10,11 @@ pub(super) const ACCEPT_FAILED: &str = "accept_failed";
 pub(super) const SHUTDOWN: &str = "shutdown";
 pub(super) const COMMITS_HELD: &str = "commits_held";
 
-pub(super) const OF_TCP: &[&str] =
-    &[NOT_ALLOWED, CONNECTION_LIMIT, TLS_REFUSED, BAD_FRAMING, CUT_OFF_MESSAGE, IDLE_TIMEOUT, ACCEPT_FAILED, SHUTDOWN];
-pub(super) const OF_KAFKA: &[&str] = &[BAD_FRAMING, COMMITS_HELD];
+/// What an input counts as lost, and what as events, which lose no message by themselves.
+type Names = (&'static [&'static str], &'static [&'static str]);
+
+pub(super) const OF_TCP: Names = (
+    &[NOT_ALLOWED, CONNECTION_LIMIT, TLS_REFUSED, BAD_FRAMING, CUT_OFF_MESSAGE, SHUTDOWN],
+    &[IDLE_TIMEOUT, ACCEPT_FAILED],
+);
+pub(super) const OF_KAFKA: Names = (&[BAD_FRAMING], &[COMMITS_HELD]);

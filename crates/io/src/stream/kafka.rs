@@ -89,7 +89,7 @@ impl Context {
         let (failed_before, advanced) = (offsets.failed, offsets.resolve());
         if offsets.failed && !failed_before {
             let what = format_args!("an output has lost rows, so no more is committed until a restart or rebalance");
-            self.shared.lose(cause::COMMITS_HELD, what);
+            self.shared.note(cause::COMMITS_HELD, what);
         }
         advanced
     }

@@ -79,6 +79,7 @@ pub struct InputStats {
     pub connections: u64,
     /// What never became a message, by cause: refused connections, broken framing.
     pub lost: BTreeMap<&'static str, u64>,
+    pub events: BTreeMap<&'static str, u64>,
 }
 
 /// What an input's thread shares with its handle.
@@ -94,11 +95,18 @@ struct Shared {
 
 impl Shared {
     fn lose(&self, cause: &'static str, what: std::fmt::Arguments<'_>) {
-        let mut stats = lock(&self.stats);
-        *stats.lost.entry(cause).or_default() += 1;
-        let name = stats.name.clone();
-        drop(stats);
+        *lock(&self.stats).lost.entry(cause).or_default() += 1;
+        self.warn(what);
+    }
+
+    fn note(&self, event: &'static str, what: std::fmt::Arguments<'_>) {
+        *lock(&self.stats).events.entry(event).or_default() += 1;
+        self.warn(what);
+    }
+
+    fn warn(&self, what: std::fmt::Arguments<'_>) {
         if self.throttle.admits(wall_clock()) {
+            let name = lock(&self.stats).name.clone();
             tracing::warn!("input {name}: {what}");
         }
     }
@@ -153,9 +161,9 @@ impl StreamInput {
             }
             Input::Xdp(_) | Input::Udp(_) => return Err(io::Error::other("only TCP and Kafka are stream inputs")),
         };
-        let causes = if matches!(settings, Input::Tcp(_)) { cause::OF_TCP } else { cause::OF_KAFKA };
-        let lost = causes.iter().map(|&cause| (cause, 0)).collect();
-        let stats = Mutex::new(InputStats { name: name.clone(), path, lost, ..InputStats::default() });
+        let (lost, events) = if matches!(settings, Input::Tcp(_)) { cause::OF_TCP } else { cause::OF_KAFKA };
+        let [lost, events] = [lost, events].map(|names| names.iter().map(|&name| (name, 0)).collect());
+        let stats = Mutex::new(InputStats { name: name.clone(), path, lost, events, ..InputStats::default() });
         let shared = Arc::new(Shared { stats, ..Shared::default() });
         let builder = std::thread::Builder::new().name(format!("{path}-input"));
         let thread = match settings {

@@ -114,7 +114,7 @@ impl Server {
                 None => return Next::Sleep,
             };
             if let Err(error) = accepted.and_then(|(socket, from)| self.admit(socket, from)) {
-                self.shared.lose(cause::ACCEPT_FAILED, format_args!("cannot take a connection: {error}"));
+                self.shared.note(cause::ACCEPT_FAILED, format_args!("cannot take a connection: {error}"));
                 return Next::Sleep;
             }
         }
@@ -161,7 +161,7 @@ impl Server {
         for (&token, peer) in &mut self.peers {
             let limit = if peer.is_handshaking() { idle_timeout.min(HANDSHAKE_TIMEOUT) } else { idle_timeout };
             if peer.last_message.elapsed() > limit && self.active.insert(token) {
-                self.shared.lose(cause::IDLE_TIMEOUT, format_args!("closing {}, silent for {limit:?}", peer.name()));
+                self.shared.note(cause::IDLE_TIMEOUT, format_args!("closing {}, silent for {limit:?}", peer.name()));
                 peer.end(&self.shared);
             }
         }
