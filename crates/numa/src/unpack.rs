@@ -1,4 +1,4 @@
-//! Turns fields of equally long records into columns of numbers, eight fields of eight records at a time.
+//! Turns fields of records into columns of numbers, eight fields of eight records at a time.
 
 use std::marker::PhantomData;
 use std::ops::Range;
@@ -18,7 +18,8 @@ const REACH: usize = 128;
 
 #[derive(Debug)]
 pub struct Unpacker {
-    stride: usize,
+    /// Where the last piece ends.
+    length: usize,
     passes: Vec<Pass>,
 }
 
@@ -37,14 +38,13 @@ struct Pass {
     kernel: Kernel,
 }
 
-/// Takes a pass, the records, their stride, their count and the columns.
-type Kernel = unsafe fn(&Pass, *const u8, usize, usize, [*mut u64; COLUMNS]);
+/// Takes a pass, some octets, where each record starts in them, and the columns.
+type Kernel = unsafe fn(&Pass, *const u8, &[u32], [*mut u64; COLUMNS]);
 
 impl Unpacker {
-    /// `None` if this CPU lacks the instructions, or a piece does not lie within a record of `stride` octets.
-    pub fn new(stride: usize, pieces: &[Piece]) -> Option<Self> {
-        let fits = |piece: &Piece| piece.octets().is_none_or(|at| (1..=8).contains(&at.len()) && at.end <= stride);
-        if !pieces.iter().all(fits) {
+    /// `None` if this CPU lacks the instructions, or a piece is empty or wider than a word.
+    pub fn new(pieces: &[Piece]) -> Option<Self> {
+        if !pieces.iter().filter_map(Piece::octets).all(|octets| (1..=8).contains(&octets.len())) {
             return None;
         }
         let (mut rest, mut passes) = (pieces, Vec::new());
@@ -52,31 +52,23 @@ impl Unpacker {
             let count = (1..=rest.len().min(COLUMNS)).take_while(|&count| span(&rest[..count]).len() <= REACH).count();
             passes.push(Pass::new(rest.split_off(..count)?)?);
         }
-        Some(Self { stride, passes })
+        Some(Self { length: span(pieces).end, passes })
     }
 
-    /// Begins on the first `count` of some records.
+    /// Begins on the records that start at these places of `bytes`.
     #[inline(always)]
-    pub fn start<'a>(&'a self, records: &'a [u8], count: usize) -> Filling<'a> {
-        assert!(count.checked_mul(self.stride).is_some_and(|size| size <= records.len()));
-        Filling {
-            passes: &self.passes,
-            records,
-            stride: self.stride,
-            count,
-            taken: 0,
-            _columns: PhantomData,
-            outs: [null_mut(); _],
-        }
+    pub fn start<'a>(&'a self, bytes: &'a [u8], starts: &'a [u32]) -> Filling<'a> {
+        let last = starts.iter().fold(0, |last, &start| start.max(last)) as usize;
+        assert!(starts.is_empty() || last.checked_add(self.length).is_some_and(|end| end <= bytes.len()));
+        Filling { passes: &self.passes, bytes, starts, outs: [null_mut(); _], taken: 0, _columns: PhantomData }
     }
 }
 
 /// Takes a column for each piece in turn. All are filled once the last has been given.
 pub struct Filling<'a> {
     passes: &'a [Pass],
-    records: &'a [u8],
-    stride: usize,
-    count: usize,
+    bytes: &'a [u8],
+    starts: &'a [u32],
     /// The first `taken` are the columns of the next pass.
     outs: [*mut u64; COLUMNS],
     taken: usize,
@@ -88,12 +80,12 @@ impl<'a> Filling<'a> {
     #[inline(always)]
     pub fn fill(&mut self, column: &'a mut [u64]) {
         let [pass, later @ ..] = self.passes else { return };
-        self.outs[self.taken % COLUMNS] = column[..self.count].as_mut_ptr();
+        self.outs[self.taken % COLUMNS] = column[..self.starts.len()].as_mut_ptr();
         self.taken += 1;
         if self.taken == pass.columns {
-            // SAFETY: `new` found the instructions, and the window within the stride. `start` found `count` strides in
-            // the records. The pass's columns hold `count` numbers each, and are still borrowed.
-            unsafe { (pass.kernel)(pass, self.records.as_ptr(), self.stride, self.count, self.outs) };
+            // SAFETY: `new` found the instructions, and `start` every record's windows within the octets. The pass's
+            // columns hold a number for each record, and are still borrowed.
+            unsafe { (pass.kernel)(pass, self.bytes.as_ptr(), self.starts, self.outs) };
             (self.passes, self.taken) = (later, 0);
         }
     }
@@ -156,44 +148,38 @@ mod kernel {
     }
 
     /// # Safety
-    /// The pass's window is readable in each of `count` records, and the first `N` of `outs` take `count` numbers.
+    /// The pass's window is readable in each record, and the first `N` of `outs` take a number for each.
     #[target_feature(enable = "avx512f,avx512bw,avx512vbmi")]
     unsafe fn run<const N: usize, const WIDE: bool>(
         pass: &Pass,
-        records: *const u8,
-        stride: usize,
-        count: usize,
+        bytes: *const u8,
+        starts: &[u32],
         outs: [*mut u64; COLUMNS],
     ) {
         // SAFETY: the array is as long as a vector.
         let sources = unsafe { _mm512_loadu_si512(pass.sources.as_ptr().cast()) };
         let Pass { picked, loaded: [near, far], .. } = *pass;
-        let windows = records.wrapping_add(pass.window.start);
+        let windows = bytes.wrapping_add(pass.window.start);
         // SAFETY: a masked load reads only the octets that its mask names, which are the window's.
         let load = |mask, start: *const u8| unsafe { _mm512_maskz_loadu_epi8(mask, start.cast()) };
-        let row = |start: *const u8| match WIDE {
-            true => {
-                _mm512_mask2_permutex2var_epi8(load(near, start), sources, picked, load(far, start.wrapping_add(64)))
+        let row = |start: u32| match (WIDE, windows.wrapping_add(start as usize)) {
+            (true, at) => {
+                _mm512_mask2_permutex2var_epi8(load(near, at), sources, picked, load(far, at.wrapping_add(64)))
             }
-            false => _mm512_mask_permutexvar_epi8(sources, picked, sources, load(near, start)),
+            (false, at) => _mm512_mask_permutexvar_epi8(sources, picked, sources, load(near, at)),
         };
         let store = |first: usize, wanted: u8, rows| {
             for (out, column) in outs.into_iter().zip(transpose(rows)).take(N) {
-                // SAFETY: the callers' masks leave out the numbers from `count` on.
+                // SAFETY: the callers' masks leave out the numbers past the last record.
                 unsafe { _mm512_mask_storeu_epi64(out.add(first).cast(), wanted, column) };
             }
         };
-        if let Some(last) = count.checked_sub(8) {
-            // The last eight overlap those before them.
-            let mut next = 0;
-            while next < count {
-                let first = next.min(last);
-                let start = windows.wrapping_add(first * stride);
-                store(first, !0, from_fn(|at| row(start.wrapping_add(at * stride))));
-                next += 8;
-            }
-        } else if count > 0 {
-            store(0, !(!0 << count), from_fn(|at| row(windows.wrapping_add(at.min(count - 1) * stride))));
+        let (eights, rest) = starts.as_chunks::<8>();
+        for (at, eight) in eights.iter().enumerate() {
+            store(8 * at, !0, from_fn(|at| row(eight[at])));
+        }
+        if let Some(last) = rest.len().checked_sub(1) {
+            store(8 * eights.len(), !(!0 << rest.len()), from_fn(|at| row(rest[at.min(last)])));
         }
     }
 
@@ -236,27 +222,30 @@ mod tests {
                     (length, start) => Piece::Octets(start.min(stride - length)..stride.min(start + length)),
                 })
                 .collect();
-            let Some(unpacker) = Unpacker::new(stride, &pieces) else {
+            let Some(unpacker) = Unpacker::new(&pieces) else {
                 return assert!(kernel::choose(1, 1).is_none(), "{pieces:?} were refused");
             };
 
             let mut columns = vec![vec![7; count + 8]; pieces.len()];
-            let mut filling = unpacker.start(&records, count);
+            let starts: Vec<_> = (0..count).map(|_| (below(count) * stride) as u32).collect();
+            let mut filling = unpacker.start(&records, &starts);
             columns.iter_mut().for_each(|column| filling.fill(column));
             for (piece, column) in pieces.iter().zip(columns) {
                 let number = |record: &[u8]| match piece {
                     Piece::Constant(value) => u64::from(*value),
                     Piece::Octets(at) => record[at.clone()].iter().fold(0, |all, &octet| all << 8 | u64::from(octet)),
                 };
-                assert_eq!(column, records.chunks(stride).map(number).chain([7; 8]).collect::<Vec<_>>());
+                let numbers = starts.iter().map(|&start| number(&records[start as usize..]));
+                assert_eq!(column, numbers.chain([7; 8]).collect::<Vec<_>>());
             }
         }
     }
 
     #[test]
-    fn a_piece_past_the_record_or_wider_than_a_word_is_refused() {
-        for octets in [9..17, 0..9, 3..3] {
-            assert!(Unpacker::new(16, &[Piece::Octets(octets)]).is_none());
-        }
+    fn a_wide_piece_and_a_record_past_the_end_are_refused() {
+        assert!([0..9, 3..3].into_iter().all(|octets| Unpacker::new(&[Piece::Octets(octets)]).is_none()));
+        let Some(unpacker) = Unpacker::new(&[Piece::Octets(2..6)]) else { return };
+        let starts = |starts: &[u32]| std::panic::catch_unwind(|| _ = unpacker.start(&[0; 16], starts)).is_ok();
+        assert!(starts(&[0, 10]) && !starts(&[11, 0]));
     }
 }

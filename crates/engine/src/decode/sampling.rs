@@ -96,6 +96,11 @@ impl RateFields {
         }
     }
 
+    /// The fields that [`Self::rate`] reads.
+    pub(crate) fn stating(&self) -> impl Iterator<Item = usize> {
+        self.rate.iter().flatten().copied()
+    }
+
     pub(crate) fn states_rate(&self) -> bool {
         self.rate.iter().any(Option::is_some)
     }

@@ -1,5 +1,6 @@
 //! Some consecutive records of a data set, read a field at a time.
 
+use flowfold_numa::prefetch_all;
 use flowfold_wire::{VARIABLE, read_unsigned, split_field};
 
 use super::batch::BATCH;
@@ -40,6 +41,12 @@ impl<'a> Chunk<'a> {
     #[inline]
     pub(crate) fn start(&self, record: usize) -> usize {
         self.offsets.map_or(record * self.shape.shortest, |offsets| offsets.runs[0][record] as usize)
+    }
+
+    /// Where a run starts in each record, unless records have a fixed length.
+    #[inline(always)]
+    pub(super) fn starts_of(&self, run: usize) -> Option<&[u32; BATCH]> {
+        Some(&self.offsets?.runs[run])
     }
 
     #[inline(always)]
@@ -122,20 +129,27 @@ impl Offsets {
             self.runs.resize(count, [0; BATCH]);
             self.values.resize(count, [0; BATCH]);
         }
+        // Each length is read only once the one before it is known, so none should have to wait for memory.
+        prefetch_all(bytes.as_ptr(), bytes.len().min(most * shape.shortest));
+        let (Some((&last, leading)), Some((lasts, starts))) =
+            (shape.runs.split_last(), self.runs[..count].split_last_mut())
+        else {
+            return (0, 0);
+        };
         let mut size = 0;
-        for record in 0..most {
+        for record in 0..most.min(BATCH) {
             let mut rest = &bytes[size..];
-            for (run, &length) in shape.runs.iter().enumerate() {
-                self.runs[run][record] = (bytes.len() - rest.len()) as u32;
-                let value = match rest.split_off(..length) {
-                    Some(_) if run + 1 == count => break,
-                    Some(_) => split_field(&mut rest, VARIABLE),
-                    None => None,
-                };
+            for ((&length, starts), values) in leading.iter().zip(&mut *starts).zip(&mut self.values) {
+                starts[record] = (bytes.len() - rest.len()) as u32;
+                let value = rest.split_off(..length).and_then(|_| split_field(&mut rest, VARIABLE));
                 let Some(value) = value else { return (record, size) };
-                self.values[run][record] = (bytes.len() - rest.len() - value.len()) as u32;
+                values[record] = (bytes.len() - rest.len() - value.len()) as u32;
             }
-            size = bytes.len() - rest.len();
+            lasts[record] = (bytes.len() - rest.len()) as u32;
+            if rest.len() < last {
+                return (record, size);
+            }
+            size = bytes.len() - rest.len() + last;
         }
         (most, size)
     }

@@ -2,7 +2,8 @@
 
 use flowfold_wire::read_unsigned;
 
-use super::batch::BATCH;
+use super::batch::{BATCH, Lane};
+use super::chunk::Chunk;
 use super::load::Job;
 use crate::Count;
 use crate::decode::Rate;
@@ -12,11 +13,17 @@ pub(super) struct Scaling {
     /// The rate of the whole chunk, if it has just one.
     uniform: Option<Rate>,
     each: Box<[Rate; BATCH]>,
+    numbers: Box<Lane>,
 }
 
 impl Scaling {
     pub(super) fn new(enabled: bool) -> Self {
-        Self { enabled, uniform: Some(Rate::UNSAMPLED), each: Box::new([Rate::UNSAMPLED; BATCH]) }
+        Self {
+            enabled,
+            uniform: Some(Rate::UNSAMPLED),
+            each: Box::new([Rate::UNSAMPLED; BATCH]),
+            numbers: Box::new([0; BATCH]),
+        }
     }
 
     /// Settles the rates of a chunk's records.
@@ -42,13 +49,16 @@ impl Scaling {
     fn prepare_each(&mut self, job: &Job<'_>, selectors: [Option<usize>; 2]) {
         let (chunk, fields) = (job.chunk, &job.plan.rate);
         let states_rate = fields.states_rate();
-        let mut last = None;
-        let mut unknown = 0;
-        for (record, out) in self.each[..chunk.len].iter_mut().enumerate() {
+        let egress = fields.egress.filter(|_| selectors[1].is_some());
+        let mut read = fields.stating().chain(selectors.into_iter().flatten()).chain(egress.into_iter().flatten());
+        // Records of one set mostly agree, and then the first speaks for all.
+        let agree = read.all(|field| is_constant(chunk, field, &mut self.numbers));
+        let (mut last, mut unknown) = (None, 0);
+        for (record, out) in self.each[..if agree { 1 } else { chunk.len }].iter_mut().enumerate() {
             let stated = states_rate.then(|| fields.rate(|field| chunk.cell(field, record))).flatten();
             let rate = stated.or_else(|| {
                 let number = |field| read_unsigned(chunk.cell(field, record));
-                let egress = fields.egress.filter(|&[direction, _]| selectors[1].is_some() && number(direction) == 1);
+                let egress = egress.filter(|&[direction, _]| number(direction) == 1);
                 let ids = [selectors[0], egress.map(|[_, interface]| interface).or(selectors[1])]
                     .map(|field| field.map(number));
                 let cached = last.filter(|&(same, _)| same == ids);
@@ -57,8 +67,8 @@ impl Scaling {
             unknown += usize::from(rate.is_none());
             *out = rate.unwrap_or(Rate::UNSAMPLED);
         }
-        job.counters.add_alone(Count::NoSamplingRate, unknown);
-        self.uniform = None;
+        job.counters.add_alone(Count::NoSamplingRate, unknown * if agree { chunk.len } else { 1 });
+        self.uniform = agree.then_some(self.each[0]);
     }
 
     pub(super) fn rate(&self, record: usize) -> Rate {
@@ -91,5 +101,14 @@ impl Scaling {
             *count = scaled.unwrap_or(u64::MAX);
         }
         job.counters.add(Count::Saturated, saturated);
+    }
+}
+
+/// Whether a field of up to eight octets is the same in every record.
+fn is_constant(chunk: &Chunk<'_>, field: usize, numbers: &mut Lane) -> bool {
+    let numbers = &mut numbers[..chunk.len];
+    chunk.length(field).is_some() && {
+        chunk.numbers(field, numbers);
+        numbers.iter().fold(0, |differences, number| differences | (number ^ numbers[0])) == 0
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use flowfold_numa::{Piece, Unpacker};
 
-use super::batch::{Column, Columns};
+use super::batch::{BATCH, Column, Columns};
 use super::chunk::Chunk;
 use super::kind::Kind;
 use crate::decode::Shape;
@@ -12,6 +12,10 @@ use crate::decode::Shape;
 #[derive(Debug)]
 pub(crate) struct Unpacking {
     unpacker: Option<Unpacker>,
+    /// Of a template with fields of variable length, it takes the run that has most of the columns.
+    run: usize,
+    /// Where records of a fixed length start.
+    starts: [u32; BATCH],
     /// For each column, whether the unpacker fills it.
     filled: Vec<bool>,
 }
@@ -20,12 +24,16 @@ impl Unpacking {
     /// `fields` has, for each column, the field that it starts out as.
     pub(super) fn new(shape: &Shape, columns: &Columns, fields: impl Iterator<Item = Option<usize>>) -> Self {
         let plain = |(column, field): (usize, Option<usize>)| {
-            let place = shape.places[field.filter(|_| shape.is_fixed())?];
-            pieces(columns.kind(column), place.offset..place.offset + place.length?)
+            let place = shape.places[field?];
+            Some((place.run, pieces(columns.kind(column), place.offset..place.offset + place.length?)?))
         };
-        let pieces: Vec<_> = fields.enumerate().map(plain).collect();
-        let unpacker = Unpacker::new(shape.shortest, &pieces.iter().flatten().flatten().cloned().collect::<Vec<_>>());
-        Self { filled: pieces.iter().map(|pieces| pieces.is_some() && unpacker.is_some()).collect(), unpacker }
+        let all: Vec<_> = fields.enumerate().map(plain).collect();
+        let of_run = |run: usize| all.iter().flatten().filter(move |(own, _)| *own == run);
+        let run = all.iter().flatten().map(|&(run, _)| run).max_by_key(|&run| of_run(run).count()).unwrap_or(0);
+        let unpacker = Unpacker::new(&of_run(run).flat_map(|(_, pieces)| pieces).cloned().collect::<Vec<_>>());
+        let fills = |column: &Option<(usize, _)>| unpacker.is_some() && column.as_ref().is_some_and(|own| own.0 == run);
+        let starts = std::array::from_fn(|record| (record * shape.shortest) as u32);
+        Self { filled: all.iter().map(fills).collect(), unpacker, run, starts }
     }
 
     #[inline(always)]
@@ -37,7 +45,7 @@ impl Unpacking {
     #[inline(always)]
     pub(super) fn unpack(&self, chunk: &Chunk<'_>, columns: &mut [Column], first: usize) {
         let Some(unpacker) = &self.unpacker else { return };
-        let mut filling = unpacker.start(chunk.bytes, chunk.len);
+        let mut filling = unpacker.start(chunk.bytes, &chunk.starts_of(self.run).unwrap_or(&self.starts)[..chunk.len]);
         for (column, &is_filled) in columns.iter_mut().zip(&self.filled) {
             match &mut column.lanes[..] {
                 _ if !is_filled => {}
