@@ -102,6 +102,16 @@ def test_flows_on_their_way_to_other_threads_take_bounded_memory(tmp_path):
     assert peak(4) < 2 * peak(1)
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+def test_reverse_running_totals_keep_their_order_beside_forward_deltas(tmp_path, threads):
+    common = "sourceIPv4Address", "flowStartSeconds", "flowEndSeconds", "reverseOctetTotalCount"
+    earlier, later = Template(256, *common, "octetDeltaCount"), Template(257, *common, "octetTotalCount")
+    flows = ipfix(earlier, later, earlier.data(("10.0.0.1", 60, 70, 100, 0)), later.data(("10.0.0.1", 60, 130, 150, 0)))
+    config = {"rules": [{"interval": "1m", "distribution": "end", "values": ["octetDeltaCount"]}]}
+    rows, _ = aggregate(tmp_path, config, flows, options=["--threads", threads])
+    assert [row["octetDeltaCount"] for row in rows] == [100, 50]
+
+
 @pytest.mark.parametrize("processor", ["qemu64", "Haswell"])
 def test_processors_without_wide_vectors_give_the_same_rows(tmp_path, processor):
     if platform.machine() != "x86_64":

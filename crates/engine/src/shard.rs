@@ -143,9 +143,11 @@ impl Shard {
     }
 
     /// Whether the result depends on the order in which this set and others like it are folded.
-    pub fn needs_order(&self, set: &DataSet<'_>) -> bool {
+    #[inline]
+    pub fn needs_order(&mut self, set: &DataSet<'_>) -> bool {
         let program = &self.folder.program;
-        program.deduplicator.is_some() || (program.settings.normalize.derive_counters && set.shape.has_only_totals)
+        program.deduplicator.is_some()
+            || self.plans.get(set.shape, set.peer.device.post_counters_reverse, program).has_totals
     }
 }
 

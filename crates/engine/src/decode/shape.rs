@@ -25,8 +25,6 @@ pub(crate) struct Shape {
     pub(crate) shortest: usize,
     /// Its only times are uptimes, and the record does not say when the device started.
     pub(crate) needs_boot_time: bool,
-    /// Its octets or packets come as running totals alone.
-    pub(crate) has_only_totals: bool,
 }
 
 impl Shape {
@@ -45,15 +43,10 @@ impl Shape {
         }
         let digest = HASHERS.iter().fold(0, |digest, hasher| digest << 64 | u128::from(hasher.hash_one(&template)));
         let shortest = template.shortest_record();
-        let mut shape =
-            Self { template, digest, places, runs, shortest, needs_boot_time: false, has_only_totals: false };
+        let mut shape = Self { template, digest, places, runs, shortest, needs_boot_time: false };
         let has = |element| shape.find(element).is_some();
         let tells_time = (ie::flowStartSeconds.id..=ie::systemInitTimeMilliseconds.id).map(ElementId::iana).any(has);
-        (shape.needs_boot_time, shape.has_only_totals) = (
-            (has(ie::flowStartSysUpTime) || has(ie::flowEndSysUpTime)) && !tells_time,
-            has(ie::octetTotalCount) && !has(ie::octetDeltaCount)
-                || has(ie::packetTotalCount) && !has(ie::packetDeltaCount),
-        );
+        shape.needs_boot_time = (has(ie::flowStartSysUpTime) || has(ie::flowEndSysUpTime)) && !tells_time;
         shape
     }
 

@@ -106,6 +106,8 @@ pub(crate) struct Plan {
     /// The field with partial aggregates, if these records are no flows.
     pub(crate) partial: Option<usize>,
     pub(crate) post_counters_reverse: bool,
+    /// Octets or packets of either direction come from running totals.
+    pub(crate) has_totals: bool,
 }
 
 impl Plan {
@@ -141,6 +143,7 @@ impl Plan {
         let has_both = has_both && views.iter().flat_map(|view| &view.loads).any(asks_version);
         Self {
             shape: shape.clone(),
+            has_totals: views.iter().flat_map(|view| &view.counters).any(|load| matches!(load, Load::Total(_))),
             views,
             rate: RateFields::of(shape),
             both_versions: has_both.then(|| BothVersions { endpoints, version: shape.find_number(ie::ipVersion) }),

@@ -33,12 +33,12 @@ struct Router<'a> {
 impl SetSink for Router<'_> {
     #[inline]
     fn flows(&mut self, set: DataSet<'_>) -> Tally {
-        match &mut self.handed {
-            Some(queue) if !self.shard.needs_order(&set) => {
+        match self.handed.as_mut().filter(|_| !self.shard.needs_order(&set)) {
+            Some(queue) => {
                 queue.push(set);
                 set.tally()
             }
-            _ => self.shard.flows(set),
+            None => self.shard.flows(set),
         }
     }
 }
