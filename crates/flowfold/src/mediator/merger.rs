@@ -22,6 +22,9 @@ use crate::export;
 const TICK: Duration = Duration::from_millis(250);
 /// While outputs are being waited for, or tables grow.
 const SHORT_TICK: Duration = Duration::from_millis(20);
+/// Once tables take this much, each pool gets some times its reserve before a merge.
+const LARGE_TABLES: usize = 16 << 20;
+const GROWTH_RESERVES: usize = 4;
 /// How long the outputs get for what is left at the end.
 const LAST_DELIVERY: Duration = Duration::from_secs(10);
 
@@ -88,6 +91,10 @@ impl<'a> Merger<'a> {
                 });
             }
             let (due, excess) = (self.calendar.take_due(now), self.calendar.take_excess());
+            // No pool is tended during a merge, and the next interval's tables grow fastest just then.
+            if !due.is_empty() && self.board.budget.used() > LARGE_TABLES {
+                self.tend_pools(GROWTH_RESERVES);
+            }
             // Offsets cannot be committed past a chain that is held back, and some chain always would be.
             let holds_chains = !self.board.shards.iter().any(|shard| shard.replays);
             self.close(due, Reason::Closed { now: holds_chains.then_some(now) });
@@ -99,7 +106,7 @@ impl<'a> Merger<'a> {
             }
 
             // While tables grow, they take blocks faster than a tick would replace them.
-            if self.pools.iter().fold(false, |any, (pool, reserve)| any | pool.tend(*reserve)) {
+            if self.tend_pools(1) {
                 last_refill = Some(Instant::now());
             }
             let is_growing = last_refill.is_some_and(|at| at.elapsed() < TICK);
@@ -117,6 +124,11 @@ impl<'a> Merger<'a> {
                 default(until_due.map_or(tick, |until_due| until_due.min(tick))) => {}
             }
         }
+    }
+
+    /// Brings each pool up to this many times its reserve. Returns whether any had to be refilled.
+    fn tend_pools(&self, reserves: usize) -> bool {
+        self.pools.iter().fold(false, |any, (pool, reserve)| any | pool.tend(reserves * reserve))
     }
 
     fn aggregation(&self, rule: RuleId) -> Option<Arc<Aggregation>> {
