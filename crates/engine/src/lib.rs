@@ -9,6 +9,7 @@ mod counters;
 mod decode;
 mod export;
 mod flow;
+mod lane;
 mod parcel;
 mod program;
 mod rule;

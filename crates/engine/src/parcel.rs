@@ -62,7 +62,7 @@ impl Outbox {
             while !rest.is_empty() {
                 if parcel.len == 0 {
                     parcel.lanes = self.spare.pop().unwrap_or_default();
-                    parcel.lanes.resize(lanes.clone().count(), [1; BATCH]);
+                    parcel.lanes.resize(lanes.clone().count(), Lane::ONES);
                 }
                 parcel.take_from(&mut rest, lanes.clone());
                 if parcel.len == BATCH {

@@ -16,6 +16,7 @@ pub enum Version {
 }
 
 impl Version {
+    #[inline]
     pub fn from_number(number: u16) -> Option<Self> {
         [Self::Ipfix, Self::V9, Self::V5].into_iter().find(|&version| version as u16 == number)
     }

@@ -6,10 +6,7 @@ use flowfold_config::Source;
 use flowfold_wire::{DataType, ElementId, Field, Semantics, ie};
 
 use super::kind::{Fit, Kind, MOST_WORDS};
-
-/// Rows are numbered by a `u8`, which spares every bounds check.
-pub(crate) const BATCH: usize = 256;
-pub(crate) type Lane = [u64; BATCH];
+pub(crate) use crate::lane::{BATCH, Lane};
 
 pub(crate) const START: usize = 0;
 pub(crate) const END: usize = 1;
@@ -100,7 +97,7 @@ pub(crate) struct Column {
 
 impl Column {
     pub(crate) fn new(kind: Kind) -> Self {
-        Self { kind, lanes: vec![[0; BATCH]; kind.words()], absent: [false; BATCH], any_absent: false }
+        Self { kind, lanes: vec![Lane::ZEROS; kind.words()], absent: [false; BATCH], any_absent: false }
     }
 
     #[inline]

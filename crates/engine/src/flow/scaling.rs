@@ -22,7 +22,7 @@ impl Scaling {
             enabled,
             uniform: Some(Rate::UNSAMPLED),
             each: Box::new([Rate::UNSAMPLED; BATCH]),
-            numbers: Box::new([0; BATCH]),
+            numbers: Box::new(Lane::ZEROS),
         }
     }
 

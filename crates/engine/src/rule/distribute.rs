@@ -46,8 +46,8 @@ impl Distributor {
         let kind = |slot: &Slot| if slot.op == Op::FloatSum { Kind::Float } else { Kind::NUMBER };
         let amounts = plan.aggregation.slots.iter().map(|slot| Column::new(kind(slot))).collect();
         let pieces = Pieces { amounts, assigned: [false; BATCH] };
-        let spreading = Spreading { pieces, given: [Fraction::ZERO; BATCH], passed: [0; BATCH], count: [0; BATCH] };
-        Self { recent: Period::default(), cursors: [0; BATCH], late: [false; BATCH], spreading: Box::new(spreading) }
+        let spreading = Spreading { pieces, given: [Fraction::ZERO; BATCH], passed: Lane::ZEROS, count: Lane::ZEROS };
+        Self { recent: Period::default(), cursors: Lane::ZEROS, late: [false; BATCH], spreading: Box::new(spreading) }
     }
 
     #[inline(always)]

@@ -18,7 +18,7 @@ pub(crate) struct Keys {
 
 impl Keys {
     pub(crate) fn new(words: usize) -> Self {
-        Self { words: vec![[0; BATCH]; words], hashes: [1; BATCH] }
+        Self { words: vec![Lane::ZEROS; words], hashes: Lane::ONES }
     }
 
     #[inline(always)]
@@ -116,7 +116,7 @@ impl Group<'_> {
         let (slot, kind) = self.aggregation.sides[index];
         let (column, len) = (self.input(slot), self.batch.len);
         let rows = self.rows.filter(|row| !column.absent[row] & self.is_assigned(row));
-        let (mut groups, mut registers, mut hashes) = ([0; BATCH], [0; BATCH], [1; BATCH]);
+        let (mut groups, mut registers, mut hashes) = (Lane::ZEROS, Lane::ZEROS, Lane::ONES);
         let more = match (kind, self.identity) {
             (SideKind::Sketch, _) => {
                 vectorised(

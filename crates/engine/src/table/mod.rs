@@ -16,6 +16,8 @@ pub use pool::{Budget, Pool};
 pub(crate) use probe::{Found, Lanes};
 use segment::Segment;
 
+use crate::lane::Lane;
+
 /// Evaluates `$body` with `$width` a constant for the narrow widths, so that copying a row takes no call or loop.
 macro_rules! with_constant_width {
     ($width:ident, $body:expr) => {
@@ -29,9 +31,6 @@ macro_rules! with_constant_width {
     };
 }
 pub(crate) use with_constant_width;
-
-/// A word for each row of a batch.
-type Lane = [u64; 256];
 
 /// In 64-bit words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,7 +111,7 @@ impl Table {
     /// [`Self::upsert_all`] for rows that lie one after the other, `width` words each and led by their keys.
     pub(crate) fn update_all(&mut self, rows: &[u64], width: usize, mut update: impl FnMut(&mut [u64], &[u64])) {
         let (key, numbers): (_, [u8; 256]) = (self.size.key, std::array::from_fn(|row| row as u8));
-        let (mut lanes, mut hashes) = (vec![[0; 256]; key], [1; 256]);
+        let (mut lanes, mut hashes) = (vec![Lane::ZEROS; key], Lane::ONES);
         for rows in rows.chunks(256 * width) {
             let count = rows.len() / width;
             for (word, lane) in lanes.iter_mut().enumerate() {

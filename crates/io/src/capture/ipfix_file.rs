@@ -1,12 +1,25 @@
 //! RFC 5655 files: IPFIX messages back to back.
 
+use std::ops::Range;
+
 use flowfold_wire::{Malformed, ipfix_message_length};
 
 use super::source::Source;
 use super::{CHUNK, Captured, Chunk, Damage};
 
 /// Before what is read into a chunk, for the message that the last one cut through.
-pub(super) const HEADROOM: usize = 1 << 16;
+const HEADROOM: usize = 1 << 16;
+const CACHE_LINE: usize = 64;
+
+impl Chunk {
+    /// Where in `bytes` to read to. It starts on a cache line, as the kernel's copy takes up to a third longer otherwise.
+    pub(super) fn make_room(&mut self) -> Range<usize> {
+        // A reused chunk keeps its length, so it is zeroed only once.
+        self.bytes.resize(HEADROOM + CACHE_LINE + CHUNK, 0);
+        let start = HEADROOM + self.bytes.as_ptr().addr().wrapping_neg() % CACHE_LINE;
+        start..start + CHUNK
+    }
+}
 
 #[derive(Default)]
 pub(super) struct IpfixFile {
@@ -24,16 +37,15 @@ impl IpfixFile {
         chunk: &mut Chunk,
         mut fetched: Option<usize>,
     ) -> Result<bool, Damage> {
-        // A reused chunk keeps its length, so it is zeroed only once.
-        chunk.bytes.resize(HEADROOM + CHUNK, 0);
-        let start = HEADROOM - self.carried.len();
-        chunk.bytes[start..HEADROOM].copy_from_slice(&self.carried);
-        let (mut filled, mut framed) = (HEADROOM, start);
-        while filled < chunk.bytes.len() && (framed == start || !source.live) {
+        let room = chunk.make_room();
+        let start = room.start - self.carried.len();
+        chunk.bytes[start..room.start].copy_from_slice(&self.carried);
+        let (mut filled, mut framed) = (room.start, start);
+        while filled < room.end && (framed == start || !source.live) {
             let read = fetched
                 .take()
                 .inspect(|&length| source.skip(length))
-                .map_or_else(|| source.read(&mut chunk.bytes[filled..]), Ok);
+                .map_or_else(|| source.read(&mut chunk.bytes[filled..room.end]), Ok);
             let length = read.map_err(|cause| Damage::at(self.offset + (framed - start) as u64, cause))?;
             filled += length;
             let framing = frame(chunk, &mut framed, filled);

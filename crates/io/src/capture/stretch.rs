@@ -5,7 +5,6 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::ipfix_file::HEADROOM;
 use super::{CHUNK, Capture, Chunk, Container};
 
 /// A chunk's worth of a file, which one thread has undertaken to read.
@@ -18,8 +17,8 @@ pub struct Stretch {
 impl Stretch {
     /// Reads it ahead of [`Capture::read`], which does so itself if this fails or was not the next stretch after all.
     pub fn fetch(&self, chunk: &mut Chunk) {
-        chunk.bytes.resize(HEADROOM + CHUNK, 0);
-        let length = self.file.read_at(&mut chunk.bytes[HEADROOM..], self.offset).ok().filter(|&length| length > 0);
+        let room = chunk.make_room();
+        let length = self.file.read_at(&mut chunk.bytes[room], self.offset).ok().filter(|&length| length > 0);
         chunk.fetched = length.map(|length| (self.clone(), length));
     }
 }
