@@ -24,6 +24,6 @@ pub use export::{Closed, Dumper, Finished, Losses, Restored, Summary};
 pub use parcel::Parcel;
 pub use program::Program;
 pub use rule::{Aggregation, RuleId};
-pub use shard::Shard;
+pub use shard::{Bursts, Shard};
 pub use table::{Budget, Pool};
 pub use window::{Outlet, Window, WindowId};

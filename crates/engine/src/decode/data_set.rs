@@ -19,7 +19,7 @@ pub(crate) struct Peer {
 }
 
 /// What differs from one set to the next.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Context {
     pub(crate) header: Header,
     pub(crate) template: u16,

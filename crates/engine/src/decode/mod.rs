@@ -18,7 +18,7 @@ use flowfold_config::{Device, Exporters};
 use flowfold_wire::{Message, Version};
 use foldhash::HashMap;
 
-pub(crate) use data_set::Context;
+pub(crate) use data_set::{Context, Peer};
 pub use data_set::{DataSet, SetQueue, SetSink};
 pub use directory::{Directory, ExporterReport};
 use reader::{Reader, Surroundings};

@@ -1,4 +1,6 @@
-//! Some consecutive records of a data set, read a field at a time.
+//! Some records of one template, read a field at a time.
+
+use std::ops::Range;
 
 use flowfold_numa::prefetch_all;
 use flowfold_wire::{VARIABLE, read_unsigned, split_field};
@@ -6,8 +8,7 @@ use flowfold_wire::{VARIABLE, read_unsigned, split_field};
 use super::batch::BATCH;
 use crate::decode::Shape;
 
-/// For records of variable length: where each run starts, and where the value after it does.
-#[derive(Default)]
+/// For records of variable length, or of several sets: where each run starts, and where the value after it does.
 pub(crate) struct Offsets {
     runs: Vec<[u32; BATCH]>,
     values: Vec<[u32; BATCH]>,
@@ -17,7 +18,7 @@ pub(crate) struct Chunk<'a> {
     shape: &'a Shape,
     pub(crate) bytes: &'a [u8],
     pub(crate) len: usize,
-    /// `None` if records have a fixed length.
+    /// `None` if records have a fixed length and no gaps between them.
     offsets: Option<&'a Offsets>,
 }
 
@@ -37,13 +38,18 @@ impl<'a> Chunk<'a> {
         Self { shape, bytes: &all[..size], len, offsets }
     }
 
+    /// The records of fixed length that [`Offsets::place`] was told of.
+    pub(crate) fn placed(shape: &'a Shape, bytes: &'a [u8], len: usize, offsets: &'a Offsets) -> Self {
+        Self { shape, bytes, len, offsets: Some(offsets) }
+    }
+
     /// Where a record starts in `bytes`.
     #[inline]
     pub(crate) fn start(&self, record: usize) -> usize {
         self.offsets.map_or(record * self.shape.shortest, |offsets| offsets.runs[0][record] as usize)
     }
 
-    /// Where a run starts in each record, unless records have a fixed length.
+    /// Where a run starts in each record, unless that follows from their length.
     #[inline(always)]
     pub(super) fn starts_of(&self, run: usize) -> Option<&[u32; BATCH]> {
         Some(&self.offsets?.runs[run])
@@ -121,11 +127,29 @@ impl<'a> Chunk<'a> {
     }
 }
 
+impl Default for Offsets {
+    fn default() -> Self {
+        Self { runs: vec![[0; BATCH]], values: Vec::new() }
+    }
+}
+
 impl Offsets {
+    /// Notes that these `records`, each of one `length`, lie back to back from `first` on.
+    #[inline(always)]
+    pub(crate) fn place(&mut self, records: Range<usize>, first: usize, length: usize) {
+        let (mut next, length, rest) = (first as u32, length as u32, &mut self.runs[0][records.start..]);
+        let mut note = |start: &mut u32| (*start, next) = (next, next.wrapping_add(length));
+        // In whole vectors where there is room: what lies past the records is not read.
+        match rest.as_chunks_mut::<8>().0.get_mut(..records.len().div_ceil(8)) {
+            Some(eights) => eights.as_flattened_mut().iter_mut().for_each(note),
+            None => rest.iter_mut().for_each(&mut note),
+        }
+    }
+
     /// Returns how many records there are, and their size together.
     fn find(&mut self, shape: &Shape, bytes: &[u8], most: usize) -> (usize, usize) {
         let count = shape.runs.len();
-        if self.runs.len() < count {
+        if self.values.len() < count {
             self.runs.resize(count, [0; BATCH]);
             self.values.resize(count, [0; BATCH]);
         }

@@ -73,16 +73,12 @@ impl Outcome<'_> {
 
 #[inline(always)]
 pub(crate) fn add_saturating(sum: &mut u64, more: u64, saturated: &mut usize) {
-    /// Out of line, so that the usual case is one addition and a branch that is never taken.
-    #[cold]
-    #[inline(never)]
-    fn saturate(sum: &mut u64, saturated: &mut usize) {
-        (*sum, *saturated) = (u64::MAX, *saturated + 1);
-    }
     let overflowed;
     (*sum, overflowed) = sum.overflowing_add(more);
     if overflowed {
-        saturate(sum, saturated);
+        // The usual case is then one addition, and a branch that is never taken.
+        std::hint::cold_path();
+        (*sum, *saturated) = (u64::MAX, *saturated + 1);
     }
 }
 

@@ -58,6 +58,11 @@ struct Entry {
     depth: u32,
 }
 
+#[inline(always)]
+fn entry_of(hash: u64, depth: u32) -> usize {
+    (hash >> 32 >> (32 - depth)) as usize
+}
+
 pub(crate) struct Table {
     size: RowSize,
     /// The segment for each value of a hash's top `depth` bits.
@@ -105,7 +110,7 @@ impl Table {
 
     #[inline(always)]
     fn entry_of(&self, hash: u64) -> usize {
-        (hash >> 32 >> (32 - self.depth)) as usize
+        entry_of(hash, self.depth)
     }
 
     /// [`Self::upsert_all`] for rows that lie one after the other, `width` words each and led by their keys.

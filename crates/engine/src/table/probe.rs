@@ -10,7 +10,7 @@ use flowfold_numa::{prefetch, vectorised};
 
 use super::pool::Storage;
 use super::segment::{Segment, home};
-use super::{Lane, RowSize, Table};
+use super::{Lane, RowSize, Table, entry_of};
 
 /// How many keys ahead of its use a slot is fetched.
 const AHEAD: usize = 64;
@@ -54,16 +54,32 @@ impl Found<'_> {
     /// The same with some words of the state. A constant `length` leaves one bounds check for each row.
     #[inline(always)]
     pub(crate) fn for_each_part(&mut self, start: usize, length: usize, mut visit: impl FnMut(usize, &mut [u64])) {
-        let (places, rows) = (self.places, self.rows.iter().map(|&row| usize::from(row)));
+        let places = self.places;
         let (start, length) = ((self.size.key + start) as u32 as usize, length as u32 as usize);
         let part = |row: usize| places.words[row] as usize + start..places.words[row] as usize + start + length;
         if let [only] = self.segments {
-            let words = &mut *only.words;
-            rows.for_each(|row| visit(row, &mut words[part(row)]));
+            let words = only.words.get_mut(start..).unwrap_or_default();
+            for_each_row(self.rows, |row| {
+                visit(row, &mut words[places.words[row] as usize..places.words[row] as usize + length])
+            });
         } else {
-            rows.for_each(|row| visit(row, &mut self.segments.of(places.segments[row])[part(row)]));
+            let segments = &mut *self.segments;
+            for_each_row(self.rows, |row| visit(row, &mut segments.of(places.segments[row])[part(row)]));
         }
     }
+}
+
+/// Four to a turn of the loop, whose own instructions would otherwise be a fifth of all.
+#[inline(always)]
+fn for_each_row(rows: &[u8], mut visit: impl FnMut(usize)) {
+    let (fours, rest) = rows.as_chunks::<4>();
+    for &[first, second, third, fourth] in fours {
+        visit(first.into());
+        visit(second.into());
+        visit(third.into());
+        visit(fourth.into());
+    }
+    rest.iter().for_each(|&row| visit(row.into()));
 }
 
 /// A table's words, by segment. A table of one segment spares the look-up.
@@ -129,19 +145,19 @@ impl Table {
     fn locate(&mut self, rows: &[u8], keys: Lanes<'_>, places: &mut Places) -> bool {
         let (size, slots) = (self.size, self.segments[0].slots);
         let first_word = |hash, depth| home(hash, depth, slots) * size.width() as u32;
-        let each = || rows.iter().map(|&row| usize::from(row));
         let (new_rows, any_full);
         if let [only] = &mut self.segments[..] {
             places.words.iter_mut().zip(keys.hashes).for_each(|(word, &hash)| *word = first_word(hash, 0));
-            new_rows = places.probe(&mut *only.words, size, slots, rows, keys);
+            new_rows = places.probe(&mut *only.words, size, slots, rows, keys, |_, _| {});
             only.room -= new_rows as isize;
             any_full = only.room < 0;
         } else {
-            for row in each() {
-                let entry = self.directory[self.entry_of(keys.hashes[row])];
+            let (directory, depth) = (&self.directory[..], self.depth);
+            let start = |places: &mut Places, row: usize| {
+                let entry = directory[entry_of(keys.hashes[row], depth)];
                 (places.segments[row], places.words[row]) = (entry.segment, first_word(keys.hashes[row], entry.depth));
-            }
-            new_rows = places.probe(&mut self.segments[..], size, slots, rows, keys);
+            };
+            new_rows = places.probe(&mut self.segments[..], size, slots, rows, keys, start);
             any_full = new_rows > 0
                 && places.missed[..places.missed_count].iter().map(|&row| usize::from(row)).fold(false, |any, row| {
                     let room = &mut self.segments[places.segments[row] as usize].room;
@@ -190,6 +206,7 @@ impl Places {
     }
 
     /// Moves each row from its first slot on to its own. Returns how many are new.
+    /// `start` works a row's first slot out, in the time in which earlier rows' are being fetched.
     #[inline(always)]
     fn probe<W: Words + ?Sized>(
         &mut self,
@@ -198,17 +215,11 @@ impl Places {
         slots: usize,
         rows: &[u8],
         keys: Lanes<'_>,
+        start: impl Fn(&mut Self, usize),
     ) -> usize {
         let (width, end) = (size.width(), (slots * size.width()) as u32);
         let mut seen = *keys.hashes;
-        let mut look = |words: &mut W, row: usize| seen[row] = words.of(self.segments[row])[self.words[row] as usize];
-        let (first, rest) = rows.split_at(rows.len().min(AHEAD));
-        first.iter().for_each(|&row| self.prefetch(words, row.into(), [0, width - 1]));
-        for (&ahead, &row) in rest.iter().zip(rows) {
-            self.prefetch(words, ahead.into(), [0, width - 1]);
-            look(words, row.into());
-        }
-        rows[rest.len()..].iter().for_each(|&row| look(words, row.into()));
+        self.look(words, width, rows, &mut seen, start);
         let mut count = list_unequal(&seen, keys.hashes, &mut self.missed);
         self.missed_count = count;
         let (mut again, mut new_rows) = (self.missed, 0);
@@ -220,8 +231,10 @@ impl Places {
         while count > 0 {
             for at in 0..std::mem::take(&mut count) {
                 let row = again[at % 256];
-                let is_own = self.try_slot(words, row.into(), keys.hashes, &mut new_rows);
-                self.prefetch(words, row.into(), [select_unpredictable(is_own, width - 1, 2 * LINE.max(width))]);
+                let stored = &mut words.of(self.segments[usize::from(row)])[self.words[usize::from(row)] as usize];
+                let is_own = self.try_slot(stored, row.into(), keys.hashes, &mut new_rows);
+                let ahead = select_unpredictable(is_own, width - 1, 2 * LINE.max(width));
+                prefetch(std::ptr::from_ref(stored).wrapping_add(ahead));
                 self.advance(row.into(), select_unpredictable(is_own, 0, width), end);
                 again[count % 256] = row;
                 count += usize::from(!is_own);
@@ -246,6 +259,36 @@ impl Places {
         new_rows
     }
 
+    /// Reads the hash in each row's first slot. A function of its own, so that the loop has the registers to itself.
+    #[inline(never)]
+    fn look<W: Words + ?Sized>(
+        &mut self,
+        words: &mut W,
+        width: usize,
+        rows: &[u8],
+        seen: &mut Lane,
+        start: impl Fn(&mut Self, usize),
+    ) {
+        let (first, rest) = rows.split_at(rows.len().min(AHEAD));
+        let fetch = |places: &mut Self, words: &mut W, row: usize| {
+            start(places, row);
+            places.prefetch(words, row, [0, width - 1]);
+        };
+        for_each_row(first, |row| fetch(self, words, row));
+        let mut read = |places: &Self, words: &mut W, row: usize| {
+            seen[row] = words.of(places.segments[row])[places.words[row] as usize];
+        };
+        let (fours, odd) = rest.as_chunks::<4>();
+        for (ahead, now) in fours.iter().zip(rows.as_chunks::<4>().0) {
+            for at in 0..4 {
+                fetch(self, words, ahead[at].into());
+                read(self, words, now[at].into());
+            }
+        }
+        odd.iter().for_each(|&row| fetch(self, words, row.into()));
+        for_each_row(&rows[4 * fours.len()..], |row| read(self, words, row));
+    }
+
     #[inline(always)]
     fn advance(&mut self, row: usize, width: usize, end: u32) {
         let next = self.words[row] + width as u32;
@@ -261,8 +304,7 @@ impl Places {
 
     /// Takes the row's current slot if it is free. Returns whether it now has the row's hash.
     #[inline(always)]
-    fn try_slot<W: Words + ?Sized>(&mut self, words: &mut W, row: usize, hashes: &Lane, new_rows: &mut usize) -> bool {
-        let stored = &mut words.of(self.segments[row])[self.words[row] as usize];
+    fn try_slot(&mut self, stored: &mut u64, row: usize, hashes: &Lane, new_rows: &mut usize) -> bool {
         let is_free = *stored == 0;
         *stored = select_unpredictable(is_free, hashes[row], *stored);
         self.is_new[row] = is_free;

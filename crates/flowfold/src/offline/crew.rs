@@ -19,7 +19,7 @@ pub(super) fn fold(feed: &Mutex<Feed>, shards: &mut [Shard], gives_up: &(impl Fn
     if let [shard] = shards {
         let (mut feed, mut chunk) = (lock(feed), Chunk::default());
         while !gives_up() && feed.read(&mut chunk) {
-            feed.decode(&chunk, shard);
+            shard.in_bursts(&chunk.bytes, |sink| feed.decode(&chunk, sink));
         }
         return;
     }
@@ -53,7 +53,7 @@ fn fold_in_turns(
             shard.flush();
         }
         drop(feed);
-        queue.drain(&chunk.bytes, shard);
+        shard.in_bursts(&chunk.bytes, |sink| queue.drain(&chunk.bytes, sink));
         while let Some(parcel) = shard.next_parcel() {
             inboxes[parcel.owner].push(parcel).unwrap_or_else(|parcel| shard.absorb(parcel));
         }

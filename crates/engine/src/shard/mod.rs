@@ -1,14 +1,17 @@
 //! One thread's aggregation: data sets in, filled tables out.
 
+mod bursts;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use flowfold_numa::vectorised;
 use foldhash::HashMap;
 
+pub use self::bursts::Bursts;
 use crate::decode::{DataSet, Directory, SetSink, Tally};
 use crate::export::{Passthrough, partial};
-use crate::flow::{BATCH, Batch, Chunk, END, Job, Loader, Offsets, Plans, Selection};
+use crate::flow::{BATCH, Batch, Chunk, END, Job, Loader, Offsets, Plan, Plans, Selection};
 use crate::parcel::{Outbox, Parcel};
 use crate::rule::{RuleRunner, fold_parcel, period_at};
 use crate::table::Pool;
@@ -18,7 +21,6 @@ use crate::{Count, Counters, Program, RuleCounters};
 pub struct Shard {
     plans: Plans,
     offsets: Offsets,
-    loader: Loader,
     folder: Folder,
 }
 
@@ -26,6 +28,7 @@ pub struct Shard {
 struct Folder {
     program: Arc<Program>,
     directory: Arc<Directory>,
+    loader: Loader,
     batch: Batch,
     runners: Vec<RuleRunner>,
     /// For each rule that another follows, the rows that it was offered and did not take.
@@ -46,6 +49,7 @@ impl Shard {
         let folder = Folder {
             program: program.clone(),
             directory: directory.clone(),
+            loader: Loader::new(false),
             batch: Batch::new(&program.columns),
             runners: Vec::new(),
             declined: Vec::new(),
@@ -53,8 +57,7 @@ impl Shard {
             windows: Windows::new(pool.clone(), outlet, counters.clone()),
             ages: Vec::new(),
         };
-        let mut shard =
-            Self { plans: Plans::default(), offsets: Offsets::default(), loader: Loader::new(false), folder };
+        let mut shard = Self { plans: Plans::default(), offsets: Offsets::default(), folder };
         shard.set_program(program);
         shard
     }
@@ -79,7 +82,7 @@ impl Shard {
         folder.batch = Batch::new(&program.columns);
         folder.passthrough = Passthrough::default();
         folder.program = program.clone();
-        self.loader = Loader::new(program.settings.normalize.scale_sampling);
+        folder.loader = Loader::new(program.settings.normalize.scale_sampling);
         self.plans = Plans::default();
         folder.windows.take(false, |window| program.aggregation(window.rule).is_none())
     }
@@ -157,8 +160,7 @@ impl SetSink for Shard {
         let plan = self.plans.get(set.shape, set.peer.device.post_counters_reverse, &folder.program);
         let (mut rest, mut records) = (set.bytes, 0);
         while rest.len() >= plan.shape.shortest {
-            // One view or two, without a division.
-            let room = (BATCH - folder.batch.len) >> (plan.views.len() - 1);
+            let room = folder.room(plan);
             // A batch that is nearly full goes as it is, which costs less than taking a set in two parts.
             if room == 0 || (folder.batch.len >= BATCH * 7 / 8 && rest.len() > room * plan.shape.shortest) {
                 folder.flush();
@@ -168,22 +170,7 @@ impl SetSink for Shard {
             if chunk.len == 0 {
                 return Tally { records, cut: true };
             }
-            if let Some(field) = plan.partial {
-                (0..chunk.len).for_each(|record| {
-                    partial::absorb(chunk.cell(field, record), &folder.program, &mut folder.windows)
-                });
-            } else {
-                let (directory, counters, now) =
-                    (&*folder.directory, &*folder.windows.counters, folder.windows.now.unwrap_or(0));
-                let job = Job { plan, set: &set, chunk: &chunk, directory, counters, now };
-                vectorised(
-                    #[inline(always)]
-                    || self.loader.append(&job, &mut folder.batch),
-                );
-                if folder.program.passthrough.is_some() {
-                    folder.passthrough.remember(plan, &set, &chunk, &self.loader);
-                }
-            }
+            folder.load(plan, &set, &chunk);
             records += chunk.len;
         }
         Tally { records, cut: false }
@@ -191,6 +178,30 @@ impl SetSink for Shard {
 }
 
 impl Folder {
+    /// How many more records of this plan the batch takes.
+    #[inline(always)]
+    fn room(&self, plan: &Plan) -> usize {
+        // One view or two, without a division.
+        (BATCH - self.batch.len) >> (plan.views.len() - 1)
+    }
+
+    #[inline(always)]
+    fn load(&mut self, plan: &Arc<Plan>, set: &DataSet<'_>, chunk: &Chunk<'_>) {
+        if let Some(field) = plan.partial {
+            let states = (0..chunk.len).map(|record| chunk.cell(field, record));
+            return states.for_each(|state| partial::absorb(state, &self.program, &mut self.windows));
+        }
+        let (directory, counters, now) = (&*self.directory, &*self.windows.counters, self.windows.now.unwrap_or(0));
+        let job = Job { plan, set, chunk, directory, counters, now };
+        vectorised(
+            #[inline(always)]
+            || self.loader.append(&job, &mut self.batch),
+        );
+        if self.program.passthrough.is_some() {
+            self.passthrough.remember(plan, set, chunk, &self.loader);
+        }
+    }
+
     fn flush(&mut self) {
         if self.batch.len > 0 {
             vectorised(
