@@ -57,7 +57,11 @@ type Row = BTreeMap<String, String>;
 
 impl Engine {
     fn new() -> Self {
-        let settings = Config::parse(RULES, Path::new(".")).unwrap().engine;
+        Self::with(RULES)
+    }
+
+    fn with(rules: &str) -> Self {
+        let settings = Config::parse(rules, Path::new(".")).unwrap().engine;
         let (program, directory) = (Program::new(&settings, None), Directory::new(settings.limits));
         let (pool, counters) = (Pool::new(Default::default(), &Budget::new(1 << 32, 1)), Arc::default());
         let decoder = Decoder::new(&directory, &settings.exporters, &counters, true);
@@ -158,7 +162,7 @@ fn partial_aggregates_of_format_1_combine_with_those_of_today() {
     assert!(column("disorder")[0].starts_with("Float(0.918295"));
 }
 
-fn any_message() -> impl Strategy<Value = Vec<u8>> {
+fn any_fields() -> impl Strategy<Value = Vec<(ElementId, u16)>> {
     let ids = vec![
         1u16, 2, 6, 8, 12, 21, 22, 23, 27, 28, 34, 48, 60, 82, 85, 86, 150, 152, 153, 155, 159, 160, 161, 231, 232,
         311, 315, 323,
@@ -168,17 +172,73 @@ fn any_message() -> impl Strategy<Value = Vec<u8>> {
         _ => ElementId::iana(id),
     });
     let length = proptest::sample::select(vec![0, 1, 2, 3, 4, 4, 4, 8, 8, 16, 60, VARIABLE]);
-    let octet = prop_oneof![Just(0u8), 0..4u8, any::<u8>()];
+    vec((element, length), 1..10)
+}
+
+fn any_records() -> impl Strategy<Value = Vec<u8>> {
+    vec(prop_oneof![Just(0u8), 0..4u8, any::<u8>()], 0..300)
+}
+
+fn any_message() -> impl Strategy<Value = Vec<u8>> {
     let damage = prop_oneof![3 => Just(None), 1 => any::<Option<(prop::sample::Index, u8)>>()];
-    (vec((element, length), 1..10), vec(octet, 0..300), damage).prop_map(|(fields, records, damage)| {
+    (any_fields(), any_records(), damage).prop_map(|(fields, records, damage)| {
         let mut bytes = message(&fields, &records);
         damage.inspect(|(place, octet)| *place.get_mut(&mut bytes) = *octet);
         bytes
     })
 }
 
+/// Messages that mostly go on from the one before, but now and then have another template, export time or domain.
+fn any_stream() -> impl Strategy<Value = Vec<Vec<u8>>> {
+    let seldom = || proptest::bool::weighted(0.1).prop_map(u32::from);
+    let next = (proptest::option::weighted(0.05, any_fields()), any_records(), seldom(), seldom());
+    (any_fields(), vec(next, 1..60)).prop_map(|(first, others)| {
+        let others = others.into_iter().map(|(fields, records, minutes, domain)| {
+            let mut writer = MessageWriter::new(65535);
+            assert!(writer.push(256, &records));
+            let data = writer.finish((NOW / 1000) as u32 + 60 * minutes, 0, 1 + domain, <[u8]>::to_vec);
+            let mut bytes = fields.map_or(data.clone(), |fields| message(&fields, &records));
+            bytes[4..16].copy_from_slice(&data[4..16]);
+            bytes
+        });
+        std::iter::once(message(&first, &[])).chain(others).collect()
+    })
+}
+
+/// No value here depends on the order of flows.
+const SUMS: &str = "
+rules:
+  - name: sums
+    interval: 1m
+    keys: [observationDomainId, { field: sourceIPAddress, default: 0.0.0.0 }]
+    values: [octetDeltaCount, packetDeltaCount, deltaFlowCount, tcpControlBits]
+";
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 1000, rng_seed: prop::test_runner::RngSeed::Fixed(7015), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn bursts_give_what_their_sets_give_one_by_one(messages in any_stream(), outside in any::<prop::sample::Index>()) {
+        let (mut singly, mut joined) = (Engine::with(SUMS), Engine::with(SUMS));
+        messages.iter().for_each(|message| singly.accept(message));
+        let buffer = messages.concat();
+        joined.shard.in_bursts(&buffer, |sink| {
+            let mut rest = &buffer[..];
+            for (at, message) in messages.iter().enumerate() {
+                let within = rest.split_off(..message.len()).unwrap();
+                let bytes = if at == outside.index(messages.len()) { message } else { within };
+                joined.decoder.accept(Origin::Stream { id: 0, peer: None }, bytes, None, sink);
+            }
+        });
+
+        let [singly, joined] = [singly, joined].map(|mut engine| {
+            let windows = engine.close();
+            let mut rows = engine.rows(windows);
+            rows.sort();
+            (rows, [Count::FlowRecords, Count::NoSamplingRate, Count::Unmatched].map(|count| engine.counters.get(count)))
+        });
+        prop_assert_eq!(singly, joined);
+    }
 
     #[test]
     fn every_message_ends_in_one_counter_and_every_rule_has_the_same_octets(messages in vec(any_message(), 1..6)) {

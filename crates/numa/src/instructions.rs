@@ -17,6 +17,19 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// [`prefetch`], but only as far as the second level, which can have more lines on their way at once.
+#[inline(always)]
+#[allow(clippy::not_unsafe_ptr_arg_deref)]
+pub fn prefetch_far<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as in `prefetch`.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T1)
+    };
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(address);
+}
+
 /// [`prefetch`] for `length` octets, and up to a few lines more.
 #[inline(always)]
 pub fn prefetch_all(start: *const u8, length: usize) {

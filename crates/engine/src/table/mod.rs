@@ -5,6 +5,7 @@ mod merge;
 mod pool;
 mod probe;
 mod segment;
+mod upsert;
 
 use std::sync::Arc;
 
@@ -13,8 +14,9 @@ use flowfold_numa::{Block, vectorised};
 pub(crate) use hash::{STABLE, TABLE_MIXER, hash_lanes};
 pub(crate) use merge::{Merge, Scratch};
 pub use pool::{Budget, Pool};
-pub(crate) use probe::{Found, Lanes};
+pub(crate) use probe::Lanes;
 use segment::Segment;
+pub(crate) use upsert::Found;
 
 use crate::lane::Lane;
 

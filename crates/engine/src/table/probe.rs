@@ -1,4 +1,4 @@
-//! Finds or makes the rows for a batch of keys: the hottest loop of all.
+//! Moves a batch of keys from their first slots to their own: the hottest loop of all.
 //!
 //! Whether a slot holds the key, another key or none cannot be predicted, so nothing here branches on it. Each round
 //! tries one slot for every key that has none yet, and lists those that must try the next. Rounds compare hashes
@@ -6,14 +6,13 @@
 
 use std::hint::select_unpredictable;
 
-use flowfold_numa::{prefetch, vectorised};
+use flowfold_numa::{prefetch, prefetch_far};
 
-use super::pool::Storage;
-use super::segment::{Segment, home};
-use super::{Lane, RowSize, Table, entry_of};
+use super::segment::Segment;
+use super::{Lane, RowSize};
 
 /// How many keys ahead of its use a slot is fetched.
-const AHEAD: usize = 64;
+const AHEAD: usize = 128;
 /// The words in a cache line.
 const LINE: usize = 8;
 
@@ -27,51 +26,18 @@ pub(crate) struct Lanes<'a> {
 }
 
 /// For each row of a batch: its segment, its first word there, and whether it is new.
-struct Places {
-    segments: [u32; 256],
-    words: [u32; 256],
-    is_new: [bool; 256],
+pub(super) struct Places {
+    pub(super) segments: [u32; 256],
+    pub(super) words: [u32; 256],
+    pub(super) is_new: [bool; 256],
     /// The rows that were not in their first slots. All that are new are among them.
-    missed: [u8; 256],
-    missed_count: usize,
-}
-
-/// The rows that some keys have in a table.
-pub(crate) struct Found<'a> {
-    segments: &'a mut [Segment],
-    places: &'a Places,
-    rows: &'a [u8],
-    size: RowSize,
-}
-
-impl Found<'_> {
-    /// Visits each of the batch's rows with its state. A new state is all zero.
-    #[inline(always)]
-    pub(crate) fn for_each(&mut self, visit: impl FnMut(usize, &mut [u64])) {
-        self.for_each_part(0, self.size.state, visit);
-    }
-
-    /// The same with some words of the state. A constant `length` leaves one bounds check for each row.
-    #[inline(always)]
-    pub(crate) fn for_each_part(&mut self, start: usize, length: usize, mut visit: impl FnMut(usize, &mut [u64])) {
-        let places = self.places;
-        let (start, length) = ((self.size.key + start) as u32 as usize, length as u32 as usize);
-        let part = |row: usize| places.words[row] as usize + start..places.words[row] as usize + start + length;
-        if let [only] = self.segments {
-            let words = only.words.get_mut(start..).unwrap_or_default();
-            for_each_row(self.rows, |row| {
-                visit(row, &mut words[places.words[row] as usize..places.words[row] as usize + length])
-            });
-        } else {
-            let segments = &mut *self.segments;
-            for_each_row(self.rows, |row| visit(row, &mut segments.of(places.segments[row])[part(row)]));
-        }
-    }
+    pub(super) missed: [u8; 256],
+    pub(super) missed_count: usize,
 }
 
 /// Four to a turn of the loop, whose own instructions would otherwise be a fifth of all.
 #[inline(always)]
-fn for_each_row(rows: &[u8], mut visit: impl FnMut(usize)) {
+pub(super) fn for_each_row(rows: &[u8], mut visit: impl FnMut(usize)) {
     let (fours, rest) = rows.as_chunks::<4>();
     for &[first, second, third, fourth] in fours {
         visit(first.into());
@@ -83,11 +49,16 @@ fn for_each_row(rows: &[u8], mut visit: impl FnMut(usize)) {
 }
 
 /// A table's words, by segment. A table of one segment spares the look-up.
-trait Words {
+pub(super) trait Words {
+    /// Such a table is fuller, and mostly out of the cache.
+    const IS_LARGE: bool;
+
     fn of(&mut self, segment: u32) -> &mut [u64];
 }
 
 impl Words for [u64] {
+    const IS_LARGE: bool = false;
+
     #[inline(always)]
     fn of(&mut self, _: u32) -> &mut [u64] {
         self
@@ -95,92 +66,11 @@ impl Words for [u64] {
 }
 
 impl Words for [Segment] {
+    const IS_LARGE: bool = true;
+
     #[inline(always)]
     fn of(&mut self, segment: u32) -> &mut [u64] {
         &mut self[segment as usize].words
-    }
-}
-
-impl Table {
-    /// Finds or makes a row for each of `rows`, and hands them to `update`, at once or some at a time.
-    pub(crate) fn upsert_all(&mut self, rows: &[u8], keys: Lanes<'_>, update: &mut dyn FnMut(&mut Found<'_>)) {
-        let mut places = Places::new();
-        let others: Vec<u8>;
-        let mut rows = rows;
-        if vectorised(
-            #[inline(always)]
-            || keys.hashes.iter().fold(false, |any, &hash| any | (hash == 0)),
-        ) {
-            let zeros: Vec<u8>;
-            (zeros, others) = rows.iter().partition(|&&row| keys.hashes[usize::from(row)] == 0);
-            zeros.iter().for_each(|&row| places.words[usize::from(row)] = self.place_zero_hashed(keys, row.into()));
-            update(&mut Found {
-                segments: self.zero_hashed.as_mut_slice(),
-                places: &places,
-                rows: &zeros,
-                size: self.size,
-            });
-            rows = &others;
-        }
-        while !rows.is_empty() {
-            // A segment may pass its limit within a round, but must keep a free slot.
-            while self.segments[0].spare_slots() < rows.len() && !self.segments[0].is_full_sized() {
-                self.grow(0);
-            }
-            let now;
-            (now, rows) = rows.split_at(rows.len().min(self.segments[0].spare_slots()));
-            let any_full = vectorised(
-                #[inline(always)]
-                || self.locate(now, keys, &mut places),
-            );
-            update(&mut Found { segments: &mut self.segments, places: &places, rows: now, size: self.size });
-            if any_full {
-                self.grow_full_segments();
-            }
-        }
-    }
-
-    /// Returns whether a segment has passed its limit.
-    #[inline(always)]
-    fn locate(&mut self, rows: &[u8], keys: Lanes<'_>, places: &mut Places) -> bool {
-        let (size, slots) = (self.size, self.segments[0].slots);
-        let first_word = |hash, depth| home(hash, depth, slots) * size.width() as u32;
-        let (new_rows, any_full);
-        if let [only] = &mut self.segments[..] {
-            places.words.iter_mut().zip(keys.hashes).for_each(|(word, &hash)| *word = first_word(hash, 0));
-            new_rows = places.probe(&mut *only.words, size, slots, rows, keys, |_, _| {});
-            only.room -= new_rows as isize;
-            any_full = only.room < 0;
-        } else {
-            let (directory, depth) = (&self.directory[..], self.depth);
-            let start = |places: &mut Places, row: usize| {
-                let entry = directory[entry_of(keys.hashes[row], depth)];
-                (places.segments[row], places.words[row]) = (entry.segment, first_word(keys.hashes[row], entry.depth));
-            };
-            new_rows = places.probe(&mut self.segments[..], size, slots, rows, keys, start);
-            any_full = new_rows > 0
-                && places.missed[..places.missed_count].iter().map(|&row| usize::from(row)).fold(false, |any, row| {
-                    let room = &mut self.segments[places.segments[row] as usize].room;
-                    *room -= isize::from(places.is_new[row]);
-                    any | (*room < 0)
-                });
-        }
-        self.rows += new_rows;
-        any_full
-    }
-
-    #[cold]
-    fn place_zero_hashed(&mut self, keys: Lanes<'_>, row: usize) -> u32 {
-        let size = self.size;
-        let word = |word: usize| if (1..size.key).contains(&word) { (keys.word)(word)[row] } else { 0 };
-        let Storage::Heap(rows) = &mut self.zero_hashed.get_or_insert_with(Segment::unlisted).words else { return 0 };
-        let known = rows.chunks(size.width()).position(|known| (1..size.key).all(|at| known[at] == word(at)));
-        let place = known.map_or(rows.len(), |known| known * size.width());
-        if known.is_none() {
-            rows.extend((0..size.width()).map(word));
-            self.rows += 1;
-        }
-        place as u32
     }
 }
 
@@ -201,14 +91,14 @@ fn list_unequal(one: &Lane, other: &Lane, rows: &mut [u8; 256]) -> usize {
 
 impl Places {
     #[inline(always)]
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self { segments: [0; 256], words: [0; 256], is_new: [false; 256], missed: [0; 256], missed_count: 0 }
     }
 
     /// Moves each row from its first slot on to its own. Returns how many are new.
     /// `start` works a row's first slot out, in the time in which earlier rows' are being fetched.
     #[inline(always)]
-    fn probe<W: Words + ?Sized>(
+    pub(super) fn probe<W: Words + ?Sized>(
         &mut self,
         words: &mut W,
         size: RowSize,
@@ -225,7 +115,7 @@ impl Places {
         let (mut again, mut new_rows) = (self.missed, 0);
         for row in again[..count].iter().map(|&row| usize::from(row)) {
             let is_taken = seen[row] != 0;
-            self.prefetch(words, row, [select_unpredictable(is_taken, LINE.max(2 * width - 1), 0)]);
+            prefetch(self.slot(words, row).wrapping_add(select_unpredictable(is_taken, LINE.max(2 * width - 1), 0)));
             self.advance(row, select_unpredictable(is_taken, width, 0), end);
         }
         while count > 0 {
@@ -272,11 +162,19 @@ impl Places {
         let (first, rest) = rows.split_at(rows.len().min(AHEAD));
         let fetch = |places: &mut Self, words: &mut W, row: usize| {
             start(places, row);
-            places.prefetch(words, row, [0, width - 1]);
+            let slot = places.slot(words, row);
+            match W::IS_LARGE {
+                true => [slot, slot.wrapping_add(LINE.max(width - 1))].into_iter().for_each(prefetch_far),
+                false => [slot, slot.wrapping_add(width - 1)].into_iter().for_each(prefetch),
+            }
         };
         for_each_row(first, |row| fetch(self, words, row));
         let mut read = |places: &Self, words: &mut W, row: usize| {
             seen[row] = words.of(places.segments[row])[places.words[row] as usize];
+            // The read brings one line the rest of the way, but the row may end in the next.
+            if W::IS_LARGE {
+                prefetch(places.slot(words, row).wrapping_add(width - 1));
+            }
         };
         let (fours, odd) = rest.as_chunks::<4>();
         for (ahead, now) in fours.iter().zip(rows.as_chunks::<4>().0) {
@@ -295,11 +193,10 @@ impl Places {
         self.words[row] = if next == end { 0 } else { next };
     }
 
-    /// Fetches the words at these distances from the row's current slot.
+    /// The address of the row's current slot, to fetch from.
     #[inline(always)]
-    fn prefetch<W: Words + ?Sized, const N: usize>(&self, words: &mut W, row: usize, distances: [usize; N]) {
-        let slot = words.of(self.segments[row]).as_ptr().wrapping_add(self.words[row] as usize);
-        distances.into_iter().for_each(|distance| prefetch(slot.wrapping_add(distance)));
+    fn slot<W: Words + ?Sized>(&self, words: &mut W, row: usize) -> *const u64 {
+        words.of(self.segments[row]).as_ptr().wrapping_add(self.words[row] as usize)
     }
 
     /// Takes the row's current slot if it is free. Returns whether it now has the row's hash.

@@ -1,0 +1,124 @@
+//! Finds or makes the rows for a batch of keys, and grows the table as they come.
+
+use flowfold_numa::vectorised;
+
+use super::pool::Storage;
+use super::probe::{Lanes, Places, Words, for_each_row};
+use super::segment::{Segment, home};
+use super::{RowSize, Table, entry_of};
+
+/// The rows that some keys have in a table.
+pub(crate) struct Found<'a> {
+    segments: &'a mut [Segment],
+    places: &'a Places,
+    rows: &'a [u8],
+    size: RowSize,
+}
+
+impl Found<'_> {
+    /// Visits each of the batch's rows with its state. A new state is all zero.
+    #[inline(always)]
+    pub(crate) fn for_each(&mut self, visit: impl FnMut(usize, &mut [u64])) {
+        self.for_each_part(0, self.size.state, visit);
+    }
+
+    /// The same with some words of the state. A constant `length` leaves one bounds check for each row.
+    #[inline(always)]
+    pub(crate) fn for_each_part(&mut self, start: usize, length: usize, mut visit: impl FnMut(usize, &mut [u64])) {
+        let places = self.places;
+        let (start, length) = ((self.size.key + start) as u32 as usize, length as u32 as usize);
+        let part = |row: usize| places.words[row] as usize + start..places.words[row] as usize + start + length;
+        if let [only] = self.segments {
+            let words = only.words.get_mut(start..).unwrap_or_default();
+            for_each_row(self.rows, |row| {
+                visit(row, &mut words[places.words[row] as usize..places.words[row] as usize + length])
+            });
+        } else {
+            let segments = &mut *self.segments;
+            for_each_row(self.rows, |row| visit(row, &mut segments.of(places.segments[row])[part(row)]));
+        }
+    }
+}
+
+impl Table {
+    /// Finds or makes a row for each of `rows`, and hands them to `update`, at once or some at a time.
+    pub(crate) fn upsert_all(&mut self, rows: &[u8], keys: Lanes<'_>, update: &mut dyn FnMut(&mut Found<'_>)) {
+        let mut places = Places::new();
+        let others: Vec<u8>;
+        let mut rows = rows;
+        if vectorised(
+            #[inline(always)]
+            || keys.hashes.iter().fold(false, |any, &hash| any | (hash == 0)),
+        ) {
+            let zeros: Vec<u8>;
+            (zeros, others) = rows.iter().partition(|&&row| keys.hashes[usize::from(row)] == 0);
+            zeros.iter().for_each(|&row| places.words[usize::from(row)] = self.place_zero_hashed(keys, row.into()));
+            update(&mut Found {
+                segments: self.zero_hashed.as_mut_slice(),
+                places: &places,
+                rows: &zeros,
+                size: self.size,
+            });
+            rows = &others;
+        }
+        while !rows.is_empty() {
+            // A segment may pass its limit within a round, but must keep a free slot.
+            while self.segments[0].spare_slots() < rows.len() && !self.segments[0].is_full_sized() {
+                self.grow(0);
+            }
+            let now;
+            (now, rows) = rows.split_at(rows.len().min(self.segments[0].spare_slots()));
+            let any_full = vectorised(
+                #[inline(always)]
+                || self.locate(now, keys, &mut places),
+            );
+            update(&mut Found { segments: &mut self.segments, places: &places, rows: now, size: self.size });
+            if any_full {
+                self.grow_full_segments();
+            }
+        }
+    }
+
+    /// Returns whether a segment has passed its limit.
+    #[inline(always)]
+    fn locate(&mut self, rows: &[u8], keys: Lanes<'_>, places: &mut Places) -> bool {
+        let (size, slots) = (self.size, self.segments[0].slots);
+        let first_word = |hash, depth| home(hash, depth, slots) * size.width() as u32;
+        let (new_rows, any_full);
+        if let [only] = &mut self.segments[..] {
+            places.words.iter_mut().zip(keys.hashes).for_each(|(word, &hash)| *word = first_word(hash, 0));
+            new_rows = places.probe(&mut *only.words, size, slots, rows, keys, |_, _| {});
+            only.room -= new_rows as isize;
+            any_full = only.room < 0;
+        } else {
+            let (directory, depth) = (&self.directory[..], self.depth);
+            let start = |places: &mut Places, row: usize| {
+                let entry = directory[entry_of(keys.hashes[row], depth)];
+                (places.segments[row], places.words[row]) = (entry.segment, first_word(keys.hashes[row], entry.depth));
+            };
+            new_rows = places.probe(&mut self.segments[..], size, slots, rows, keys, start);
+            any_full = new_rows > 0
+                && places.missed[..places.missed_count].iter().map(|&row| usize::from(row)).fold(false, |any, row| {
+                    let room = &mut self.segments[places.segments[row] as usize].room;
+                    *room -= isize::from(places.is_new[row]);
+                    any | (*room < 0)
+                });
+        }
+        self.rows += new_rows;
+        any_full
+    }
+
+    #[cold]
+    fn place_zero_hashed(&mut self, keys: Lanes<'_>, row: usize) -> u32 {
+        let size = self.size;
+        let word = |word: usize| if (1..size.key).contains(&word) { (keys.word)(word)[row] } else { 0 };
+        let Storage::Heap(rows) = &mut self.zero_hashed.get_or_insert_with(Segment::unlisted).words else { return 0 };
+        let known = rows.chunks(size.width()).position(|known| (1..size.key).all(|at| known[at] == word(at)));
+        let place = known.map_or(rows.len(), |known| known * size.width());
+        if known.is_none() {
+            rows.extend((0..size.width()).map(word));
+            self.rows += 1;
+        }
+        place as u32
+    }
+}
