@@ -137,12 +137,11 @@ impl Offsets {
     /// Notes that these `records`, each of one `length`, lie back to back from `first` on.
     #[inline(always)]
     pub(crate) fn place(&mut self, records: Range<usize>, first: usize, length: usize) {
-        let (mut next, length, rest) = (first as u32, length as u32, &mut self.runs[0][records.start..]);
-        let mut note = |start: &mut u32| (*start, next) = (next, next.wrapping_add(length));
         // In whole vectors where there is room: what lies past the records is not read.
-        match rest.as_chunks_mut::<8>().0.get_mut(..records.len().div_ceil(8)) {
-            Some(eights) => eights.as_flattened_mut().iter_mut().for_each(note),
-            None => rest.iter_mut().for_each(&mut note),
+        let end = BATCH.min(records.start + records.len().next_multiple_of(8));
+        let mut next = first as u32;
+        for start in &mut self.runs[0][records.start..end] {
+            (*start, next) = (next, next.wrapping_add(length as u32));
         }
     }
 

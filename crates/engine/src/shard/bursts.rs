@@ -33,25 +33,26 @@ impl Shard {
         feed(&mut bursts);
         bursts.end();
     }
+
+    fn room_for(&mut self, set: &DataSet<'_>) -> usize {
+        self.folder.room(self.plans.get(set.shape, set.peer.device.post_counters_reverse, &self.folder.program))
+    }
 }
 
 impl Bursts<'_> {
     /// Ends the open burst, and begins one with `set` if others could join it.
     fn begin(&mut self, set: &DataSet<'_>) {
         self.end();
-        let Shard { plans, folder, .. } = &mut *self.shard;
-        let plan = plans.get(set.shape, set.peer.device.post_counters_reverse, &folder.program);
         // Joining moves reverse directions behind later flows, and `passthrough` would copy the whole buffer.
-        let is_bound = plan.has_totals || folder.program.deduplicator.is_some() || folder.program.passthrough.is_some();
-        if set.shape.is_fixed() && !is_bound {
-            let (shape, peer, room) = (set.shape.clone(), set.peer.clone(), folder.room(plan));
+        if set.shape.is_fixed() && !self.shard.needs_order(set) && self.shard.folder.program.passthrough.is_none() {
+            let (shape, peer, room) = (set.shape.clone(), set.peer.clone(), self.shard.room_for(set));
             self.open = Some(Burst { shape, peer, context: *set.context, len: 0, room });
         }
     }
 
     fn end(&mut self) {
-        if let Some(mut burst) = self.open.take().filter(|burst| burst.len > 0) {
-            burst.load(self.shard, self.buffer, false);
+        if let Some(burst) = self.open.take() {
+            burst.load(self.shard, self.buffer);
         }
     }
 }
@@ -75,7 +76,9 @@ impl SetSink for Bursts<'_> {
             if left == 0 {
                 return tally;
             }
-            burst.load(self.shard, self.buffer, true);
+            burst.load(self.shard, self.buffer);
+            self.shard.flush();
+            (burst.len, burst.room) = (0, self.shard.room_for(&set));
         }
     }
 }
@@ -88,17 +91,13 @@ impl Burst {
         Arc::ptr_eq(&self.shape, set.shape) && Arc::ptr_eq(&self.peer, set.peer) && context == self.context
     }
 
-    /// Loads the records that wait, and folds the batch if they fill it.
-    fn load(&mut self, shard: &mut Shard, buffer: &[u8], fills_batch: bool) {
-        let Shard { plans, offsets, folder } = shard;
-        let plan = plans.get(&self.shape, self.peer.device.post_counters_reverse, &folder.program);
+    /// Loads the records that wait.
+    fn load(&self, shard: &mut Shard, buffer: &[u8]) {
         if self.len > 0 {
+            let Shard { plans, offsets, folder } = shard;
+            let plan = plans.get(&self.shape, self.peer.device.post_counters_reverse, &folder.program);
             let set = DataSet { shape: &self.shape, peer: &self.peer, context: &self.context, bytes: buffer };
             folder.load(plan, &set, &Chunk::placed(&plan.shape, buffer, self.len, offsets));
         }
-        if fills_batch {
-            folder.flush();
-        }
-        (self.len, self.room) = (0, folder.room(plan));
     }
 }

@@ -27,15 +27,16 @@ impl Found<'_> {
     pub(crate) fn for_each_part(&mut self, start: usize, length: usize, mut visit: impl FnMut(usize, &mut [u64])) {
         let places = self.places;
         let (start, length) = ((self.size.key + start) as u32 as usize, length as u32 as usize);
-        let part = |row: usize| places.words[row] as usize + start..places.words[row] as usize + start + length;
+        let part = |row: usize, skip: usize| {
+            let first = places.words[row] as usize + skip;
+            first..first + length
+        };
         if let [only] = self.segments {
             let words = only.words.get_mut(start..).unwrap_or_default();
-            for_each_row(self.rows, |row| {
-                visit(row, &mut words[places.words[row] as usize..places.words[row] as usize + length])
-            });
+            for_each_row(self.rows, |row| visit(row, &mut words[part(row, 0)]));
         } else {
             let segments = &mut *self.segments;
-            for_each_row(self.rows, |row| visit(row, &mut segments.of(places.segments[row])[part(row)]));
+            for_each_row(self.rows, |row| visit(row, &mut segments.of(places.segments[row])[part(row, start)]));
         }
     }
 }
