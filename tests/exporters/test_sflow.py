@@ -209,3 +209,19 @@ def test_generated_samples_keep_their_numbers_through_dump_and_passthrough(tmp_p
     aggregate(tmp_path, passed, tmp_path / "in.pcap", options=["-o", tmp_path / "passed.ipfix"])
     for name in ("dumped.ipfix", "passed.ipfix"):
         assert sorted(aggregate(tmp_path, config, tmp_path / name)[0], key=str) == sorted(rows, key=str)
+
+
+def test_a_rule_that_reads_one_field_finds_what_dump_shows(tmp_path):
+    """Only the fields that the rules need are read, so each is asked for alone."""
+    tagged = header(MACS + b"\x88\xa8\x00\x07\x81\x00\x00\x09\x88\x47" + LABEL + IP)
+    of_v4 = [sflow.switch(3, 4), sflow.router("192.0.2.7", 8, 9), sflow.gateway("192.0.2.8", 1, 2, 3, [4, 5])]
+    of_v6 = [sflow.router("2001:db8::7", 48, 32), sflow.gateway("2001:db8::8", 1, 2, 3, [4, 5])]
+    asked = set()
+    for records in ([tagged, *of_v4], [header(V6), *of_v6]):
+        [shown] = dumped(tmp_path, sample(*records))
+        names = list(shown)
+        for name in set(names[names.index("ingressInterface") :]) - asked:
+            [row], _ = fold(tmp_path, datagram(sample(*records)), rules=[{"keys": [name], "values": [PACKETS]}])
+            assert row[name] == shown[name], name
+            asked.add(name)
+    assert asked > {"postVlanId", "ipTTL", "icmpTypeCodeIPv6", "bgpNextHopIPv6Address", "sourceIPv4PrefixLength"}

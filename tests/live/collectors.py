@@ -1,11 +1,10 @@
 """Routers with addresses of their own, and the collectors that get their flows: a plain socket, nfacctd and nfcapd."""
 
-import csv
 import socket
 import time
 from collections import Counter
 
-from support import Daemon, need_program, run, wait_until
+from support import Daemon, Pmacct, need_program, run, wait_until
 
 IP_TRANSPARENT, IPV6_FREEBIND, SO_RCVBUFFORCE = 19, 78, 33
 PORT = 2055
@@ -53,22 +52,10 @@ def _queued(host):
 
 class Nfacctd:
     def __init__(self, cleanup, host, folder):
-        folder.mkdir()
-        self.seen = folder / "seen.csv"
-        settings = {"nfacctd_ip": "0.0.0.0", "nfacctd_port": PORT, "nfacctd_renormalize": "true", "plugins": "print"}
-        settings |= {"aggregate": "peer_src_ip", "print_output": "csv", "print_refresh_time": 1}
-        settings |= {"print_output_file": self.seen, "print_output_file_append": "true"}
-        (folder / "conf").write_text("".join(f"{name}: {value}\n" for name, value in settings.items()))
-        command = [*host.prefix, need_program("nfacctd"), "-f", folder / "conf"]
-        self.daemon = cleanup.enter_context(Daemon(command, folder / "log"))
-        self.daemon.wait_for_log("waiting for NetFlow/IPFIX data")
-        time.sleep(1)
+        self.daemon = cleanup.enter_context(Pmacct(folder, PORT, "peer_src_ip", host, renormalize="true"))
 
     def _totals(self):
-        octets = Counter()
-        for row in csv.DictReader(self.seen.read_text().rpartition("\n")[0].splitlines() if self.seen.exists() else []):
-            octets[row["PEER_SRC_IP"]] += int(row["BYTES"])
-        return octets
+        return Counter({router: octets for (router,), octets in self.daemon.octets_by(["PEER_SRC_IP"]).items()})
 
     def finish(self, least):
         """The octets of each router, once there are so many in all."""

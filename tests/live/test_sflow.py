@@ -1,10 +1,8 @@
 """sFlow from real agents, with other decoders as second opinions."""
 
-import csv
 import json
 import random
 import signal
-import time
 from collections import Counter
 
 import pytest
@@ -12,6 +10,7 @@ import pytest
 from live.flows import losses
 from support import (
     Daemon,
+    Pmacct,
     aggregate,
     binary,
     flowfold,
@@ -131,7 +130,7 @@ def test_open_vswitch_as_the_agent(mediator, net, tmp_path, cleanup):
 
 
 def test_sfacctd_has_the_same_totals(net, tmp_path, cleanup):
-    traffic, seen = tmp_path / "in.pcap", tmp_path / "seen.csv"
+    traffic = tmp_path / "in.pcap"
     flowfold(
         "generate",
         "-o",
@@ -154,24 +153,13 @@ def test_sfacctd_has_the_same_totals(net, tmp_path, cleanup):
         "DST_PORT": "destinationTransportPort",
     }
     keys |= {"SRC_AS": "bgpSourceAsNumber", "DST_AS": "bgpDestinationAsNumber"}
-    settings = {"sfacctd_port": 6343, "sfacctd_as": "sflow", "sfacctd_renormalize": "true", "plugins": "print"}
-    settings |= {
-        "aggregate": "peer_src_ip,in_iface,dst_port,src_as,dst_as",
-        "print_output": "csv",
-        "sfacctd_ip": "0.0.0.0",
-    }
-    settings |= {"print_refresh_time": 1, "print_output_file": seen, "print_output_file_append": "true"}
-    (tmp_path / "sfacctd.conf").write_text("".join(f"{name}: {value}\n" for name, value in settings.items()))
-    command = [*net.mediator.prefix, need_program("sfacctd"), "-f", tmp_path / "sfacctd.conf"]
-    cleanup.enter_context(Daemon(command, tmp_path / "sfacctd.log")).wait_for_log("waiting for sFlow data")
-    time.sleep(1)
+    settings = {"as": "sflow", "renormalize": "true"}
+    peer = Pmacct(tmp_path, 6343, "peer_src_ip,in_iface,dst_port,src_as,dst_as", net.mediator, "sfacctd", **settings)
+    cleanup.enter_context(peer)
     net.sender.run(binary(), "replay", traffic, "--rate", 1000, "--to", "udp://192.0.2.2:6343")
 
     def theirs():
-        octets = Counter()
-        for row in csv.DictReader(seen.read_text().rpartition("\n")[0].splitlines() if seen.exists() else []):
-            octets[tuple(row[key] for key in keys)] += int(row["BYTES"])
-        return octets
+        return peer.octets_by(keys)
 
     # sfacctd counts a frame's length, and not its packet's.
     rows, _ = aggregate(tmp_path, {"rules": [rule(*keys.values())]}, traffic)

@@ -20,6 +20,7 @@ from support.mediator import Mediator
 from support.messages import VARIABLE, Exporter, Template, encode_set, ipfix, millis, netflow5, netflow9
 from support.needs import need_program, need_root, shared
 from support.network import LOCAL, Host, Network, free_port, network
+from support.pmacct import Pmacct
 
 __all__ = [
     "LOCAL",
@@ -31,6 +32,7 @@ __all__ = [
     "Json",
     "Mediator",
     "Network",
+    "Pmacct",
     "Template",
     "aggregate",
     "binary",

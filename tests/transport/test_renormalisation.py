@@ -1,11 +1,10 @@
 """A real collector that applies sampling rates finds none in rows that are scaled already."""
 
-import csv
 import signal
 
 import pytest
 
-from support import Daemon, Exporter, free_port, need_program, run, wait_until
+from support import Exporter, Pmacct, free_port, need_program, run, wait_until
 
 SOURCE, OCTETS = "sourceIPv4Address", "octetDeltaCount"
 RATES = [
@@ -35,19 +34,12 @@ def export(mediator, port, rate, use):
     ("use", "rate"), [("keys", RATES[0]), ("values", RATES[0]), *(("match", rate) for rate in RATES)], ids=str
 )
 def test_nfacctd_does_not_scale_again(tmp_path, mediator, rate, use):
-    port, printed = free_port(), tmp_path / "nfacctd.csv"
-    (config := tmp_path / "nfacctd.conf").write_text(
-        f"nfacctd_ip: 127.0.0.1\nnfacctd_port: {port}\nnfacctd_renormalize: true\nnfacctd_time_new: true\n"
-        f"plugins: print\naggregate: src_host\nprint_output: csv\nprint_output_file: {printed}\n"
-        "print_output_file_append: true\nprint_refresh_time: 1\n"
-    )
+    port = free_port()
 
     def collected():
-        rows = csv.DictReader(printed.read_text().rpartition("\n")[0].splitlines() if printed.exists() else [])
-        return [int(row["BYTES"]) for row in rows]
+        return [int(row["BYTES"]) for row in nfacctd.rows()]
 
-    with Daemon([need_program("nfacctd"), "-f", config], tmp_path / "nfacctd.log") as nfacctd:
-        nfacctd.wait_for_log("waiting for NetFlow")
+    with Pmacct(tmp_path, port, "src_host", renormalize="true", time_new="true") as nfacctd:
         export(mediator, port, rate, use)
         assert wait_until(collected, lambda: f"nfacctd's row:\n{nfacctd.log}") == [100_000]
         nfacctd.stop(signal.SIGINT, None)

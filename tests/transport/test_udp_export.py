@@ -1,13 +1,12 @@
 """IPFIX over UDP, to real collectors and to one that is away."""
 
-import csv
 import signal
 import socket
 import struct
 
 import pytest
 
-from support import Daemon, free_port, need_program, run, total, wait_until
+from support import Daemon, Pmacct, free_port, need_program, run, total, wait_until
 from transport.rig import HELD, PROMPT, decode, feed, flows, output, sums
 
 FLOWS = flows(3000)
@@ -53,18 +52,12 @@ def test_nfcapd_accepts_the_export(tmp_path, mediator, options_records):
 
 
 def test_nfacctd_accepts_the_export(tmp_path, mediator):
-    port, printed = free_port(), tmp_path / "nfacctd.csv"
-    (config := tmp_path / "nfacctd.conf").write_text(
-        f"nfacctd_ip: 127.0.0.1\nnfacctd_port: {port}\nplugins: print\naggregate: src_host\nprint_output: csv\n"
-        f"print_output_file: {printed}\nprint_output_file_append: true\nprint_refresh_time: 1\nnfacctd_time_new: true\n"
-    )
+    port = free_port()
 
     def collected():
-        rows = csv.DictReader(printed.read_text().rpartition("\n")[0].splitlines() if printed.exists() else [])
-        return sums([{"sourceIPv4Address": row["SRC_IP"], "octetDeltaCount": row["BYTES"]} for row in rows])
+        return sums([{"sourceIPv4Address": row["SRC_IP"], "octetDeltaCount": row["BYTES"]} for row in nfacctd.rows()])
 
-    with Daemon([need_program("nfacctd"), "-f", config], tmp_path / "nfacctd.log") as nfacctd:
-        nfacctd.wait_for_log("waiting for NetFlow")
+    with Pmacct(tmp_path, port, "src_host", time_new="true") as nfacctd:
         export_all(mediator, port)
         wait_until(lambda: collected() == sums(FLOWS), lambda: f"nfacctd's sums:\n{nfacctd.log}")
         nfacctd.stop(signal.SIGINT, None)

@@ -37,7 +37,7 @@ def sflow(lab: Lab) -> Table:
     table = Table(
         "sFlow",
         f"{traffic.records:,} flow samples at {SFLOW_RATE:,} a second over veth, AF_XDP in copy mode. Each has a raw "
-        "header and the switch, router and gateway records. Each receiver has one core, and its export is counted. "
+        "header and a gateway record. Each receiver has one core, and its export is counted. "
         f"The two take turns, and each has its best of {lab.repeats}.",
         ["keys", "flowfold, CPU ns a sample", "sfacctd", "times flowfold's", "flowfold lost, %", "sfacctd lost, %"],
     )

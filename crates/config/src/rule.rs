@@ -95,6 +95,16 @@ pub enum Source {
 }
 
 impl Source {
+    /// The elements that it is read from, besides the times and the counters.
+    pub fn elements(&self) -> impl Iterator<Item = ElementId> {
+        let elements = match *self {
+            Self::Element(ref field) => [Some(field.element), None],
+            Self::Address { v4, v6 } => [Some(v4), Some(v6)],
+            Self::OctetsPerPacket => [None, None],
+        };
+        elements.into_iter().flatten()
+    }
+
     /// Returns `None` for an address of either version.
     pub fn data_type(&self) -> Option<DataType> {
         match self {

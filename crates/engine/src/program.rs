@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use flowfold_config::EngineSettings;
-use flowfold_wire::Stream;
+use flowfold_wire::{SflowParts, Stream};
 
 use crate::batch::ColumnSet;
 use crate::encode::{Layouts, PassthroughColumns, RowEncoder};
@@ -18,6 +18,8 @@ use crate::select::SelectPlan;
 pub struct Program {
     pub(crate) settings: EngineSettings,
     pub(crate) normalize: Arc<NormalizeSettings>,
+    /// What the rules need of an sFlow sample.
+    pub sflow_parts: SflowParts,
     pub(crate) enrichment: Enrichment,
     pub(crate) rules: Vec<Arc<CompiledRule>>,
 }
@@ -61,7 +63,13 @@ impl Program {
             }));
         }
         let normalize = Arc::new(NormalizeSettings::new(settings, columns));
-        Arc::new(Self { settings: settings.clone(), normalize, enrichment, rules })
+        Arc::new(Self {
+            settings: settings.clone(),
+            sflow_parts: normalize.sflow_parts(),
+            normalize,
+            enrichment,
+            rules,
+        })
     }
 
     /// The id of the rule whose tables `new` can go on with.

@@ -79,6 +79,7 @@ pub struct Message<'a> {
     pub header: Header,
     body: &'a [u8],
     length: usize,
+    sflow: Option<SflowHeader>,
 }
 
 impl<'a> Message<'a> {
@@ -139,7 +140,7 @@ impl<'a> Message<'a> {
             }
         };
         let body = bytes.get(size..length).ok_or(Malformed::BadLength)?;
-        Ok(Self { header, body, length })
+        Ok(Self { header, body, length, sflow: None })
     }
 
     #[inline(always)]
@@ -147,10 +148,9 @@ impl<'a> Message<'a> {
         if !Self::is_sflow(bytes) {
             return Err(Malformed::UnknownVersion);
         }
-        let SflowHeader { sub_agent: domain, sequence, .. } =
-            SflowHeader::parse(bytes).ok_or(Malformed::BadSflowHeader)?;
+        let (sflow, domain, sequence) = SflowHeader::parse(bytes).ok_or(Malformed::BadSflowHeader)?;
         let header = Header { version: Version::Sflow, domain, sequence, export_time: 0, uptime: None, sampling: 0 };
-        Ok(Self { header, body: bytes, length: bytes.len() })
+        Ok(Self { header, body: bytes, length: bytes.len(), sflow: Some(sflow) })
     }
 
     /// Whether these octets begin with the version of sFlow v5.
@@ -159,21 +159,16 @@ impl<'a> Message<'a> {
         bytes.starts_with(&SflowHeader::VERSION)
     }
 
-    #[inline(always)]
-    fn sflow_header(&self) -> Option<SflowHeader<'a>> {
-        (self.header.version == Version::Sflow).then(|| SflowHeader::parse(self.body))?
-    }
-
     /// The address that an sFlow agent gives as its own.
     #[inline(always)]
     pub fn agent(&self) -> Option<IpAddr> {
-        self.sflow_header()?.agent
+        self.sflow?.agent(self.body)
     }
 
     /// This is `None` unless the message is sFlow, which has no sets.
     #[inline(always)]
     pub fn samples(&self) -> Option<SflowSamples<'a>> {
-        Some(self.sflow_header()?.samples)
+        self.sflow?.samples(self.body)
     }
 
     /// Where the header has its sequence number, which NetFlow v1 lacks.
@@ -183,7 +178,7 @@ impl<'a> Message<'a> {
             Version::V5 | Version::V7 => Some(v5_at::SEQUENCE),
             Version::V9 => Some(v9_at::SEQUENCE),
             Version::Ipfix => Some(ipfix_at::SEQUENCE),
-            Version::Sflow => Some(self.sflow_header()?.sequence_offset),
+            Version::Sflow => Some(self.sflow?.sequence_offset()),
         }
     }
 

@@ -106,6 +106,13 @@ pub fn ntp_to_unix(timestamp: u64, units_in_a_second: u64) -> u64 {
         + (((timestamp & NTP_FRACTION_BITS) * units_in_a_second + (1 << 31)) >> 32)
 }
 
+/// Reads 4 or 16 octets. An IPv4 address that is mapped into IPv6 gives the IPv4 address.
+#[inline(always)]
+pub fn read_address(octets: &[u8]) -> Option<std::net::IpAddr> {
+    let v6 = |_| <[u8; 16]>::try_from(octets).map(|octets| std::net::IpAddr::from(octets).to_canonical());
+    <[u8; 4]>::try_from(octets).map(Into::into).or_else(v6).ok()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::*;
 
 use flowfold_config::{Device, Exporters};
 use flowfold_sys::prefetch_value;
-use flowfold_wire::{Message, Version};
+use flowfold_wire::{Message, SflowParts, Version};
 use foldhash::HashMap;
 
 use super::data_set::DataSets;
@@ -59,6 +59,7 @@ impl Decoder {
                 latest_arrival: 0,
                 has_new_options: false,
                 sflow: SflowRecords::default(),
+                sflow_parts: SflowParts::ALL,
             },
         }
     }
@@ -66,6 +67,11 @@ impl Decoder {
     /// Until this is called, no flow waits for its sampling rate.
     pub fn set_rate_wait(&mut self, rate_wait: RateWait) {
         self.context.rate_wait = rate_wait;
+    }
+
+    /// Until this is called, sFlow samples get all their fields.
+    pub fn set_sflow_parts(&mut self, parts: SflowParts) {
+        self.context.sflow_parts = parts;
     }
 
     pub fn set_time(&mut self, now: u64) {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use flowfold_config::{Device, Limits};
 use flowfold_sys::{prefetch, prefetch_value};
-use flowfold_wire::{Header, Malformed, Message, Set, SetKind, SflowSamples, Version, read_unsigned};
+use flowfold_wire::{Header, Malformed, Message, Set, SetKind, SflowParts, SflowSamples, Version, read_unsigned};
 
 use super::bound_template::BoundTemplate;
 use super::data_set::{DataSet, DataSets, SessionSnapshot, SetContext};
@@ -42,6 +42,7 @@ pub(super) struct DecodeContext {
     /// This is set when options records have changed what is announced.
     pub(super) has_new_options: bool,
     pub(super) sflow: SflowRecords,
+    pub(super) sflow_parts: SflowParts,
 }
 
 pub(super) struct SessionCache {
@@ -230,7 +231,8 @@ impl SessionCache {
         decoder: &mut DecodeContext,
         sets: &mut DataSets<'_>,
     ) -> Result<(), Malformed> {
-        let outcome = decoder.sflow.read(samples, self.session.key.origin, &decoder.counters, decoder.now);
+        let outcome =
+            decoder.sflow.read(samples, decoder.sflow_parts, &self.session.key.origin, &decoder.counters, decoder.now);
         for set @ SflowSet { template_id, template, .. } in decoder.sflow.sets() {
             let bytes = set.bytes();
             let at = self.view.find_or_bind(&self.session, *template_id, template);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use flowfold_wire::{FlowSample, Malformed, SFLOW_RECORD_ROOM, SflowSample, SflowSamples};
+use flowfold_wire::{FlowSample, Malformed, SFLOW_RECORD_ROOM, SflowParts, SflowSample, SflowSamples};
 use foldhash::HashMap;
 
 use super::agent_drops::DropReport;
@@ -48,8 +48,31 @@ impl SflowRecords {
     #[inline]
     pub(super) fn read(
         &mut self,
+        samples: SflowSamples<'_>,
+        parts: SflowParts,
+        origin: &Origin,
+        counters: &Counters,
+        now: u64,
+    ) -> Result<(), Malformed> {
+        // Each set of parts has a reader of its own, which has no code for the others.
+        let read = match parts.0 {
+            0 => Self::read_parts::<0>,
+            1 => Self::read_parts::<1>,
+            2 => Self::read_parts::<2>,
+            3 => Self::read_parts::<3>,
+            4 => Self::read_parts::<4>,
+            5 => Self::read_parts::<5>,
+            6 => Self::read_parts::<6>,
+            _ => Self::read_parts::<{ SflowParts::ALL.0 }>,
+        };
+        read(self, samples, origin, counters, now)
+    }
+
+    #[inline(never)]
+    fn read_parts<const PARTS: u8>(
+        &mut self,
         mut samples: SflowSamples<'_>,
-        origin: Origin,
+        origin: &Origin,
         counters: &Counters,
         now: u64,
     ) -> Result<(), Malformed> {
@@ -58,7 +81,7 @@ impl SflowRecords {
         for sample in &mut samples {
             match sample {
                 SflowSample::Flow { data, is_expanded } => {
-                    outcome = outcome.and(self.add(data, is_expanded, &origin, counters, now));
+                    outcome = outcome.and(self.add::<PARTS>(data, is_expanded, origin, counters, now));
                 }
                 SflowSample::Counters => counters.add_unshared(Count::SflowCounterSamples, 1),
                 SflowSample::DropNotice => counters.add_unshared(Count::SflowDropNotices, 1),
@@ -89,7 +112,7 @@ impl SflowRecords {
     }
 
     #[inline(always)]
-    fn add(
+    fn add<const PARTS: u8>(
         &mut self,
         data: &[u8],
         is_expanded: bool,
@@ -97,7 +120,8 @@ impl SflowRecords {
         counters: &Counters,
         now: u64,
     ) -> Result<(), Malformed> {
-        let sample = FlowSample::parse(data, is_expanded).ok_or(Malformed::BadSample)?;
+        let mut sample = FlowSample::parse(data, is_expanded).ok_or(Malformed::BadSample)?;
+        sample.keep(SflowParts(PARTS));
         let FlowSample { source, sequence, drops, unknown_records, bad_records, .. } = sample;
         if drops > 0 {
             self.drop_reports.push(DropReport { source, sequence, drops });
@@ -116,7 +140,7 @@ impl SflowRecords {
         let template_id = sample.template_id();
         let place = match self.last {
             Some((last_id, place)) if last_id == template_id => place,
-            _ => self.place_of(template_id, data, is_expanded),
+            _ => self.place_of(template_id, data, is_expanded, SflowParts(PARTS)),
         };
         let set = &mut self.sets[place];
         if set.length == 0 {
@@ -131,9 +155,10 @@ impl SflowRecords {
 
     /// It parses the sample again if need be, as a reference to the caller's would keep that out of the registers.
     #[inline(never)]
-    fn place_of(&mut self, template_id: u16, data: &[u8], is_expanded: bool) -> usize {
+    fn place_of(&mut self, template_id: u16, data: &[u8], is_expanded: bool, parts: SflowParts) -> usize {
         let place = *self.places.entry(template_id).or_insert_with(|| {
-            let sample = FlowSample::parse(data, is_expanded).expect("the caller has parsed it");
+            let mut sample = FlowSample::parse(data, is_expanded).expect("the caller has parsed it");
+            sample.keep(parts);
             let template = Arc::new(CompiledTemplate::new(sample.template()));
             self.sets.push(SflowSet { template_id, template, room: Vec::new(), length: 0 });
             self.sets.len() - 1

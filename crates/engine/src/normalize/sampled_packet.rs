@@ -76,7 +76,7 @@ impl SampledPacket {
         *source_port = transport.source_port.map(u64::from);
         *destination_port = transport.destination_port.map(u64::from);
         *flags = transport.tcp_flags.map(u64::from);
-        sample.addresses = [Some(packet.source), Some(packet.destination)];
+        sample.addresses = [Some(packet.source()), Some(packet.destination())];
         sample
     }
 }

@@ -1,11 +1,11 @@
 //! What a configuration asks of this stage.
 
 use flowfold_config::{EngineSettings, Normalize};
-use flowfold_wire::ElementId;
+use flowfold_wire::{ElementId, SflowParts};
 
 use super::dedup::Deduplicator;
 use super::increases::IncreaseColumns;
-use crate::batch::ColumnSet;
+use crate::batch::{ColumnContent, ColumnSet};
 use crate::own_elements::OwnElements;
 
 pub(crate) struct NormalizeSettings {
@@ -21,6 +21,23 @@ pub(crate) struct NormalizeSettings {
 }
 
 impl NormalizeSettings {
+    /// What must be read of an sFlow sample to fill the columns.
+    pub(crate) fn sflow_parts(&self) -> SflowParts {
+        let mut elements = Vec::new();
+        for content in &self.columns.contents {
+            match content {
+                ColumnContent::Source { source, instead } => {
+                    elements.extend(source.elements().chain(instead.as_ref().map(|field| field.element)));
+                }
+                ColumnContent::FlowCount(_) | ColumnContent::FlowFraction(_) | ColumnContent::Point => {}
+                ColumnContent::Identity | ColumnContent::Increase(_) | ColumnContent::IncreaseIdentity(_) => {
+                    return SflowParts::ALL;
+                }
+            }
+        }
+        if self.keeps_originals { SflowParts::ALL } else { SflowParts::with(elements) }
+    }
+
     /// `columns` are all those that the rules read.
     pub(crate) fn new(settings: &EngineSettings, mut columns: ColumnSet) -> Self {
         Self {

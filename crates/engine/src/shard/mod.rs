@@ -6,6 +6,8 @@ mod stages;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use flowfold_wire::SflowParts;
+
 pub use self::input::{Received, ShardInput};
 use self::stages::{FlowAges, Stages};
 use crate::decode::{DataSets, Decoder, Origin, RateWait, SessionTable};
@@ -51,6 +53,8 @@ impl Shard {
     ) {
         let Self { decoder, intervals, ages, .. } = self;
         let Stages { program, normalizer, batch, selector, logger, rules } = &mut self.stages;
+        // The shard that sets are handed to may have gone over to other rules already.
+        decoder.set_sflow_parts(if hand_off.is_some() { SflowParts::ALL } else { program.sflow_parts });
         let mut has_ended = false;
         while !has_ended {
             // Receive, and decode.

@@ -112,6 +112,7 @@ pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize, memor
     let streams: Vec<_> = program.rules().map(|rule| rule.stream().clone()).collect();
     let ceilings = MemoryCeilings::new(memory, &config.workers, threads, files.output.output_memory(streams.len()))?;
     reader.set_rate_wait(RateWait::of(&config.engine).reading_ahead(ceilings.read_ahead));
+    reader.set_sflow_parts(program.sflow_parts);
     let budget = &ceilings.budget;
     let rules = program.rules().map(|rule| RuleStatus { name: rule.name().to_owned(), ..RuleStatus::default() });
     let export = Arc::new(FileExport {

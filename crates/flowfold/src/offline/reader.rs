@@ -12,6 +12,7 @@ use flowfold_engine::{Counters, DataSets, Decoder, Origin, RateWait, RawMessage,
 use flowfold_io::{Capture, CaptureChunk, CaptureError, CaptureOptions};
 use flowfold_runtime::{engine_snapshot, list_counts};
 use flowfold_status::{Counts, Snapshot};
+use flowfold_wire::SflowParts;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::files::FileArgs;
@@ -66,6 +67,11 @@ impl FileReader {
     /// Lets flows wait for their sampling rate, which changes the order of the records.
     pub(crate) fn set_rate_wait(&mut self, rate_wait: RateWait) {
         self.decoder.set_rate_wait(rate_wait);
+    }
+
+    /// Leaves the other fields of sFlow samples unread.
+    pub(super) fn set_sflow_parts(&mut self, parts: SflowParts) {
+        self.decoder.set_sflow_parts(parts);
     }
 
     /// Removes the progress bar, which would garble rows that are written to the same terminal.

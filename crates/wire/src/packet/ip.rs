@@ -49,7 +49,6 @@ mod v6 {
     pub(super) const NEXT_HEADER: usize = 6;
     pub(super) const HOP_LIMIT: usize = 7;
     pub(super) const SOURCE: usize = 8;
-    pub(super) const DESTINATION: usize = 24;
     pub(super) const HEADER_LENGTH: usize = 40;
 
     pub(super) const EXTENSION_NEXT_HEADER: usize = 0;
@@ -100,9 +99,7 @@ impl IpFragment {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IpPacket<'a> {
-    pub source: IpAddr,
-    pub destination: IpAddr,
-    /// The octets of both, for a caller that only copies them.
+    /// The source, and then the destination: 8 octets or 32.
     pub(crate) addresses: &'a [u8],
     /// What `payload` holds. IPv6 extension headers are skipped up to a fragment's data or an Authentication Header.
     pub protocol: u8,
@@ -134,9 +131,27 @@ impl<'a> IpPacket<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn version(&self) -> u8 {
-        if self.source.is_ipv4() { 4 } else { 6 }
+        if self.addresses.len() == 8 { 4 } else { 6 }
+    }
+
+    #[inline]
+    pub fn source(&self) -> IpAddr {
+        self.address(0)
+    }
+
+    #[inline]
+    pub fn destination(&self) -> IpAddr {
+        self.address(1)
+    }
+
+    #[inline]
+    fn address(&self, index: usize) -> IpAddr {
+        match self.version() {
+            4 => self.addresses.as_chunks::<4>().0[index].into(),
+            _ => self.addresses.as_chunks::<16>().0[index].into(),
+        }
     }
 
     /// Whether this is a fragment other than the first, and so has no transport header.
@@ -152,7 +167,7 @@ impl<'a> IpPacket<'a> {
     pub fn skip_to_upper_layer(&mut self) {
         while !self.is_later_fragment() && self.skip_inner_header() {
             // Only IPv6 has a chain of headers.
-            if self.source.is_ipv4() {
+            if self.version() == 4 {
                 break;
             }
         }
@@ -160,8 +175,7 @@ impl<'a> IpPacket<'a> {
 
     #[inline(always)]
     fn parse_v4(bytes: &'a [u8]) -> Option<Self> {
-        let source = octets_at::<4>(bytes, v4::SOURCE)?.into();
-        let destination = octets_at::<4>(bytes, v4::DESTINATION)?.into();
+        let addresses = bytes.get(v4::SOURCE..v4::DESTINATION + 4)?;
         let header_length = usize::from(bytes[v4::VERSION_AND_IHL] & v4::IHL_MASK) * 4;
         let after_header = bytes.get(header_length..)?;
         let stated_length = usize::from(be_u16_at(bytes, v4::TOTAL_LENGTH)?);
@@ -169,9 +183,7 @@ impl<'a> IpPacket<'a> {
         let id = be_u16_at(bytes, v4::IDENTIFICATION)?.into();
         let flags = be_u16_at(bytes, v4::FLAGS_AND_OFFSET)?;
         Some(Self {
-            source,
-            destination,
-            addresses: &bytes[v4::SOURCE..v4::DESTINATION + 4],
+            addresses,
             protocol: bytes[v4::PROTOCOL],
             class_of_service: bytes[v4::TYPE_OF_SERVICE],
             ttl: bytes[v4::TTL],
@@ -186,17 +198,14 @@ impl<'a> IpPacket<'a> {
 
     #[inline(always)]
     fn parse_v6(bytes: &'a [u8]) -> Option<Self> {
-        let source = octets_at::<16>(bytes, v6::SOURCE)?.into();
-        let destination = octets_at::<16>(bytes, v6::DESTINATION)?.into();
+        let addresses = bytes.get(v6::SOURCE..v6::HEADER_LENGTH)?;
         let protocol = bytes[v6::NEXT_HEADER];
         let payload_length = usize::from(be_u16_at(bytes, v6::PAYLOAD_LENGTH)?);
         let stated_length = v6::HEADER_LENGTH + payload_length;
         let is_offloaded = payload_length == 0 && protocol != ip_protocol::NO_NEXT_HEADER;
         let length = if is_offloaded { bytes.len() } else { stated_length };
         let mut packet = Self {
-            source,
-            destination,
-            addresses: &bytes[v6::SOURCE..v6::HEADER_LENGTH],
+            addresses,
             protocol,
             class_of_service: (be_u16_at(bytes, v6::VERSION_AND_CLASS)? >> 4) as u8,
             ttl: bytes[v6::HOP_LIMIT],
@@ -215,7 +224,7 @@ impl<'a> IpPacket<'a> {
     #[inline(always)]
     fn skip_inner_header(&mut self) -> bool {
         if self.protocol != ip_protocol::AUTHENTICATION {
-            return self.source.is_ipv6() && self.skip_extension_header();
+            return self.version() == 6 && self.skip_extension_header();
         }
         // RFC 4302 gives the length in words, less two. Zero is too short for the header's own fields.
         let words = self.payload.get(v6::EXTENSION_LENGTH).filter(|&&words| words > 0);

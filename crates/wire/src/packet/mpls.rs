@@ -117,7 +117,9 @@ fn read_ip(bytes: &[u8], uncaptured: Option<isize>) -> Result<Reading<'_>, NoPac
     let evidence = match packet.version() {
         4 if packet.headers_cut_off || !has_ipv4_checksum(bytes) => return Err(NoPacket::OtherTraffic),
         4 => Evidence::Checksum,
-        _ if is_assigned(packet.source) && (is_assigned(packet.destination) || packet.destination.is_multicast()) => {
+        _ if is_assigned(packet.source())
+            && (is_assigned(packet.destination()) || packet.destination().is_multicast()) =>
+        {
             Evidence::AssignedAddresses
         }
         _ => Evidence::Nothing,

@@ -13,7 +13,7 @@ const TCP_FLAGS_MASK: u16 = 0x0fff;
 
 /// A field is `None` where it is cut off. As in a router's flow record, it is zero where the protocol has no such
 /// field, and in a later fragment.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TransportFields {
     pub source_port: Option<u16>,
     pub destination_port: Option<u16>,

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use super::sample::FlowSample;
 use super::xdr::Xdr;
+use crate::read_address;
 
 const FLOW_SAMPLE: u32 = 1;
 const COUNTER_SAMPLE: u32 = 2;
@@ -11,30 +12,50 @@ const EXPANDED_FLOW_SAMPLE: u32 = 3;
 const EXPANDED_COUNTER_SAMPLE: u32 = 4;
 const DROP_NOTICE: u32 = 5;
 
-pub(crate) struct SflowHeader<'a> {
-    /// This is `None` if the agent names no address, or one of zeros.
-    pub(crate) agent: Option<IpAddr>,
-    pub(crate) sub_agent: u32,
-    pub(crate) sequence: u32,
-    pub(crate) sequence_offset: usize,
-    pub(crate) samples: SflowSamples<'a>,
+/// The octets before the agent's address, and those after it: the sub-agent, the sequence number, the uptime and the
+/// number of samples.
+const BEFORE_AGENT: usize = 8;
+const AFTER_AGENT: usize = 16;
+const SEQUENCE_AFTER_AGENT: usize = 4;
+
+/// A view of a datagram whose header is whole. Only the length of the agent's address varies.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SflowHeader {
+    agent_length: u8,
 }
 
-impl<'a> SflowHeader<'a> {
+impl SflowHeader {
     pub(crate) const VERSION: [u8; 4] = [0, 0, 0, 5];
 
-    /// Returns `None` if the header is cut off, or has an unknown kind of address.
+    /// Also gives the sub-agent and the sequence number. Returns `None` if the header is cut off, or has an unknown
+    /// kind of address.
     #[inline(always)]
-    pub(crate) fn parse(datagram: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse(datagram: &[u8]) -> Option<(Self, u32, u32)> {
         let mut rest = Xdr(datagram.strip_prefix(&Self::VERSION)?);
-        let agent = rest.address()?;
-        let v6 = || <[u8; 16]>::try_from(agent).map(|octets| IpAddr::from(octets).to_canonical());
-        let agent = <[u8; 4]>::try_from(agent).map(IpAddr::from).or_else(|_| v6());
-        let agent = agent.ok().filter(|address| !address.is_unspecified());
-        let sub_agent = rest.word()?;
-        let sequence_offset = datagram.len() - rest.0.len();
-        let [sequence, _uptime, left] = rest.words()?;
-        Some(Self { agent, sub_agent, sequence, sequence_offset, samples: SflowSamples { left, rest } })
+        let agent_length = rest.address()?.len() as u8;
+        let [sub_agent, sequence, _uptime, _samples] = rest.words()?;
+        Some((Self { agent_length }, sub_agent, sequence))
+    }
+
+    #[inline(always)]
+    fn agent_end(self) -> usize {
+        BEFORE_AGENT + usize::from(self.agent_length)
+    }
+
+    /// Returns `None` if the agent names no address, or one of zeros.
+    #[inline(always)]
+    pub(crate) fn agent(self, datagram: &[u8]) -> Option<IpAddr> {
+        read_address(&datagram[BEFORE_AGENT..self.agent_end()]).filter(|address| !address.is_unspecified())
+    }
+
+    pub(crate) fn sequence_offset(self) -> usize {
+        self.agent_end() + SEQUENCE_AFTER_AGENT
+    }
+
+    #[inline(always)]
+    pub(crate) fn samples(self, datagram: &[u8]) -> Option<SflowSamples<'_>> {
+        let mut rest = Xdr(&datagram[self.agent_end() + AFTER_AGENT - size_of::<u32>()..]);
+        Some(SflowSamples { left: rest.word()?, rest })
     }
 }
 

@@ -70,7 +70,7 @@ impl ExportFilter {
             }
         };
         let Some(CapturedUdp { endpoints, payload, length }) =
-            CapturedUdp::parse(packet.source, packet.destination, udp)
+            CapturedUdp::parse(packet.source(), packet.destination(), udp)
         else {
             losses.count(CUT_OFF_PACKET);
             return;

@@ -62,7 +62,7 @@ impl PacketMeter {
         let record = &mut self.record;
         record.clear();
         record.extend_from_slice([self.time.to_be_bytes(); 2].as_flattened());
-        for address in [packet.source, packet.destination] {
+        for address in [packet.source(), packet.destination()] {
             match address {
                 IpAddr::V4(address) => record.extend(address.octets()),
                 IpAddr::V6(address) => record.extend(address.octets()),
@@ -72,7 +72,7 @@ impl PacketMeter {
         record.extend([packet.protocol, packet.class_of_service, packet.ttl]);
         record.extend_from_slice([packet.length as u64, 1].map(u64::to_be_bytes).as_flattened());
 
-        let template = if packet.source.is_ipv4() { V4_TEMPLATE } else { V6_TEMPLATE };
+        let template = if packet.source().is_ipv4() { V4_TEMPLATE } else { V6_TEMPLATE };
         while !self.writer.push(template, &self.record) {
             self.flush(chunk);
         }

@@ -72,7 +72,7 @@ impl Reassembly {
         now: u64,
         mut give_up: impl FnMut(IncompleteDatagram),
     ) -> Option<Vec<u8>> {
-        let &IpPacket { source, destination, payload, .. } = packet;
+        let (source, destination, payload) = (packet.source(), packet.destination(), packet.payload);
         let offset = fragment.offset;
         let key = DatagramKey { source, destination, id: fragment.id };
         if payload.is_empty() || offset + payload.len() > LONGEST_DATAGRAM {

@@ -53,7 +53,7 @@ impl RouterSessions {
         let Some(field) = EXPORTER_ADDRESSES.into_iter().find_map(position) else { return send_as_mediator(rows) };
         rows.for_each(|bytes, values| {
             let row = RecordsView { bytes, count: 1, ..rows };
-            match address(values[field]) {
+            match flowfold_wire::read_address(values[field]) {
                 Some(router) if self.can_send_from(router) => {
                     let encoder = self.encoders.entry(router).or_insert_with(&self.new_encoder);
                     encoder.encode(row, &mut |emitted| self.link.send(router, emitted));
@@ -98,11 +98,6 @@ impl RouterSessions {
         };
         self.encoders.iter().flat_map(of_router).collect()
     }
-}
-
-fn address(octets: &[u8]) -> Option<IpAddr> {
-    let v4 = <[u8; 4]>::try_from(octets).map(IpAddr::from);
-    v4.or_else(|_| <[u8; 16]>::try_from(octets).map(|octets| IpAddr::from(octets).to_canonical())).ok()
 }
 
 impl RouterLink {

@@ -53,7 +53,7 @@ fn both_versions_give_their_fields_without_the_padding() {
     for (mut bytes, version, length, addresses) in [v4, v6] {
         bytes.extend([0; 6]);
         let packet = IpPacket::parse(&bytes).unwrap();
-        assert_eq!([packet.source, packet.destination], addresses);
+        assert_eq!([packet.source(), packet.destination()], addresses);
         assert_eq!([packet.version(), packet.protocol, packet.class_of_service, packet.ttl], [version, TCP, 0xb8, 64]);
         assert_eq!([packet.stated_length, packet.length], [length; 2]);
         assert_eq!(packet.payload, SEGMENT);

@@ -33,7 +33,7 @@ fn ipv4_from(source: [u8; 4]) -> Vec<u8> {
 }
 
 fn source_and_length(packet: Result<IpPacket<'_>, NoPacket>) -> Option<(IpAddr, usize)> {
-    packet.ok().map(|packet| (packet.source, packet.stated_length))
+    packet.ok().map(|packet| (packet.source(), packet.stated_length))
 }
 
 /// Requires that the whole frame gives `packet`, and that no part of it gives any other, with its size known or not.
