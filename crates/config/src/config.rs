@@ -36,7 +36,10 @@ impl Config {
                 self.engine.rules.is_empty() && !self.only_copies(),
                 "`rules`, such as `- { name: hosts, interval: 5m, keys: [sourceIPAddress] }`",
             ),
-            (self.outputs.is_empty(), "`outputs`, such as `- file: { path: flows.json }`"),
+            (
+                self.outputs.is_empty() && self.engine.rules.iter().all(|rule| rule.metrics.is_none()),
+                "`outputs`, such as `- file: { path: flows.json }`",
+            ),
         ];
         match sections.into_iter().find(|&(is_missing, _)| is_missing) {
             Some((_, section)) => {
@@ -56,10 +59,11 @@ impl Config {
         let rules = &self.engine.rules;
         let is_used = move |index: usize| {
             self.outputs.iter().any(|output| output.takes(&rules[index].name))
+                || rules[index].metrics.is_some()
                 || rules.iter().any(|other| other.after == Some(index))
         };
         (0..rules.len())
-            .filter(move |&index| !self.outputs.is_empty() && !is_used(index))
+            .filter(move |&index| (!self.outputs.is_empty() || !self.inputs.is_empty()) && !is_used(index))
             .map(|index| &*rules[index].name)
     }
 
@@ -70,7 +74,10 @@ impl Config {
         let has_kafka = self.inputs.iter().any(|input| matches!(input, Input::Kafka(_)));
         let cannot_keep = (has_kafka && self.on_stop == OnStop::Keep)
             .then(|| "`on_stop: keep` does not keep the flows of a `kafka` input: a stop exports them".to_owned());
-        unused.chain(cannot_keep).collect()
+        let unserved = self.engine.rules.iter().filter(|rule| rule.metrics.is_some() && self.status.is_none());
+        let unserved =
+            unserved.map(|rule| format!("the `metrics` of the rule {} need `status`, which serves them", rule.name));
+        unused.chain(cannot_keep).chain(unserved).collect()
     }
 
     /// Returns the configuration as YAML, with its defaults filled in and without secrets.

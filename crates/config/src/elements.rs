@@ -61,6 +61,11 @@ impl ElementCatalog {
     }
 
     pub(crate) fn source(&self, name: &str) -> Result<Source, String> {
+        self.source_among(name, Vec::new)
+    }
+
+    /// As [`Self::source`]. For an unknown name it may also suggest one of the `others`.
+    pub(crate) fn source_among(&self, name: &str, others: impl Fn() -> Vec<String>) -> Result<Source, String> {
         let name = name.trim();
         if let Some(field) = self.field(name) {
             require(!field.data_type.is_list(), format!("{} is a list, which rules cannot read", field.name))?;
@@ -79,7 +84,7 @@ impl ElementCatalog {
             Err(format!("unknown element `{name}`; did you mean `{meant}`?"))
         } else {
             let reverse = REGISTRY.iter().filter(|_| name.to_lowercase().starts_with("rev")).map(Element::reverse_name);
-            Err(unknown_name("element", name, self.names().into_iter().chain(reverse)))
+            Err(unknown_name("element", name, self.names().into_iter().chain(reverse).chain(others())))
         }
     }
 
@@ -89,6 +94,8 @@ impl ElementCatalog {
             Source::Element(field) => field.name.clone(),
             Source::Address { v4, .. } => either_version(&self.field_by_id(*v4).name),
             Source::OctetsPerPacket => OCTETS_PER_PACKET.to_owned(),
+            Source::Name(name) => name.field_name().to_owned(),
+            Source::Derived(derived) => derived.field.name.clone(),
         }
     }
 

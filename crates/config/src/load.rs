@@ -93,7 +93,14 @@ impl Config {
     /// Loads the configuration of `dump`, which takes the file's elements, exporters and limits, but no rules.
     pub fn for_dump(file: Option<&Path>) -> Result<Self, Error> {
         let config_text = file.map(ConfigText::open).transpose()?.unwrap_or_default();
-        config_text
-            .resolve(ConfigFile { rules: Vec::new(), maps: Default::default(), ..config_text.read_offline()? }, None)
+        config_text.resolve(
+            ConfigFile {
+                rules: Vec::new(),
+                maps: Default::default(),
+                fields: Default::default(),
+                ..config_text.read_offline()?
+            },
+            None,
+        )
     }
 }

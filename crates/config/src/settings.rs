@@ -15,6 +15,7 @@ pub struct EngineSettings {
     pub exporters: Exporters,
     pub limits: Limits,
     pub deduplicate: Option<Deduplicate>,
+    pub correlate: Option<Correlate>,
     /// The elements that `elements:` names.
     pub elements: HashMap<ElementId, Field>,
     /// The enterprise number of flowfold's own elements. Ids below 1,024 are the engine's; `as` names get the others.
@@ -129,6 +130,18 @@ pub struct Deduplicate {
     /// How long a flow's observation point is remembered. Default 1 min.
     pub window: u64,
     /// The memory for remembering flows. Default 256 MiB.
+    pub memory: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Correlate {
+    /// What makes two records views of one flow. Default: addresses, ports and protocol.
+    pub keys: Vec<Source>,
+    /// How far apart the times of two views may lie. Default 1 min.
+    pub window: u64,
+    /// How long a view waits for the others. Default 20 s.
+    pub wait: u64,
+    /// The memory for remembering flows, and for the views that wait. Default 256 MiB.
     pub memory: usize,
 }
 

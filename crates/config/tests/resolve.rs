@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use flowfold_config::Condition;
 use flowfold_config::{Config, Function, KeyOutput, Pattern, Rule, Step};
 use flowfold_wire::Field;
 
@@ -67,6 +68,12 @@ fn patterns_have_many_spellings() {
         ("protocolIdentifier: TCP", Pattern::Unsigned(6..=6)),
         ("sourceTransportPort: 8000 - 8099", Pattern::Unsigned(8000..=8099)),
         ("sourceTransportPort: <1024", Pattern::Unsigned(0..=1023)),
+        ("sourceTransportPort: 1024-", Pattern::Unsigned(1024..=u64::MAX)),
+        ("sourceTransportPort: ..1023", Pattern::Unsigned(0..=1023)),
+        (
+            "sourceIPAddress: '>::ff'",
+            Pattern::Addresses("::100".parse().unwrap()..=std::net::Ipv6Addr::from_bits(u128::MAX).into()),
+        ),
         ("bgpSourceAsNumber: AS1.10", Pattern::Unsigned(65546..=65546)),
         ("mibObjectValueInteger: -5--2", Pattern::Signed(-5..=-2)),
         ("sourceMacAddress: 00-00-5E-00-53-01", Pattern::Unsigned(0x5e00_5301..=0x5e00_5301)),
@@ -76,7 +83,10 @@ fn patterns_have_many_spellings() {
         ("tcpControlBits: { set: SYN, clear: [ack] }", syn_only.clone()),
         ("tcpControlBits: { mask: syn+ack, value: 2 }", syn_only.clone()),
     ] {
-        assert_eq!(rule(&format!("match: {{ {written} }}")).conditions[0].any_of, [pattern], "{written}");
+        let Condition::Field(condition) = &rule(&format!("match: {{ {written} }}")).conditions[0] else {
+            panic!("{written}")
+        };
+        assert_eq!(condition.any_of, [pattern], "{written}");
     }
 }
 

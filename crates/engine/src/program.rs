@@ -9,7 +9,7 @@ use flowfold_wire::{SflowParts, Stream};
 
 use crate::batch::ColumnSet;
 use crate::encode::{Layouts, PassthroughColumns, RowEncoder};
-use crate::enrich::{Enrichment, PlannedKey, plan_key};
+use crate::enrich::{Enrichment, KeyPlanner, PlannedKey};
 use crate::key::MissingKeyWarning;
 use crate::normalize::NormalizeSettings;
 use crate::rule::{Aggregation, KeyPacking, RuleId};
@@ -43,11 +43,11 @@ impl Program {
         let mut columns = ColumnSet::new(settings.limits.text_length);
         let mut enrichment = Enrichment::default();
         let mut rules = Vec::new();
+        let enterprise = settings.enterprise;
         for (index, rule) in settings.rules.iter().enumerate() {
-            let select = SelectPlan::new(index, &settings.rules, &mut columns);
-            let add_key =
-                |key| plan_key(key, select.takes_every_flow(), settings.enterprise, &mut columns, &mut enrichment);
-            let keys: Arc<[_]> = rule.keys.iter().map(add_key).collect();
+            let mut planner = KeyPlanner { columns: &mut columns, enrichment: &mut enrichment, enterprise };
+            let select = SelectPlan::new(index, &settings.rules, &mut planner);
+            let keys: Arc<[_]> = rule.keys.iter().map(|key| planner.key(key, select.takes_every_flow())).collect();
             let (kinds, codings): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.kind, key.coding)).unzip();
             let packing = KeyPacking::new(&kinds);
             let id = RuleId(NEXT_ID.fetch_add(1, Relaxed));
@@ -62,6 +62,7 @@ impl Program {
                 passthrough: rule.passthrough.then(|| PassthroughColumns::new(&mut columns)),
             }));
         }
+        KeyPlanner { columns: &mut columns, enrichment: &mut enrichment, enterprise }.fill_derived_columns();
         let normalize = Arc::new(NormalizeSettings::new(settings, columns));
         Arc::new(Self {
             settings: settings.clone(),

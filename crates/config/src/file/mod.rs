@@ -3,7 +3,10 @@
 //! A type named `XFile` is `X` as the configuration file has it. The names and doc comments of these types are public,
 //! because they become the JSON Schema's definitions and descriptions.
 
+mod answers;
 mod element_name;
+mod key;
+mod matching;
 mod rule;
 mod sections;
 
@@ -12,7 +15,10 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::answers::*;
 use self::element_name::ElementName;
+pub(crate) use self::key::*;
+pub(crate) use self::matching::*;
 pub(crate) use self::rule::*;
 pub(crate) use self::sections::*;
 use crate::yaml::{NamedItems, Shorthand};
@@ -42,6 +48,8 @@ pub(crate) struct ConfigFile {
     pub normalize: NormalizeFile,
     /// Counts a flow once although several observation points report it.
     pub deduplicate: Option<Shorthand<DeduplicateFile>>,
+    /// Joins the views that several metering processes have of a flow, and counts it once.
+    pub correlate: Option<Shorthand<CorrelateFile>>,
     /// Bounds on what exporters can make the mediator remember.
     pub limits: LimitsFile,
     /// The enterprise number under which values without an IANA element are exported.
@@ -50,6 +58,8 @@ pub(crate) struct ConfigFile {
     pub elements: NamedItems<ElementFile>,
     /// Tables that keys can look values up in.
     pub maps: NamedItems<Shorthand<MapFile>>,
+    /// Keys' settings under a name, which rules can use like an element.
+    pub fields: NamedItems<Shorthand<KeyFile>>,
     /// What to aggregate, and how.
     pub rules: Vec<RuleFile>,
     /// Where rows go.
@@ -69,10 +79,12 @@ impl Default for ConfigFile {
             on_stop: OnStop::Export,
             normalize: NormalizeFile::default(),
             deduplicate: None,
+            correlate: None,
             limits: LimitsFile::default(),
             enterprise: DOCUMENTATION_ENTERPRISE,
             elements: NamedItems::default(),
             maps: NamedItems::default(),
+            fields: NamedItems::default(),
             rules: Vec::new(),
             outputs: Vec::new(),
             status: None,
@@ -90,6 +102,9 @@ macro_rules! shorthands {
 }
 
 shorthands! {
+    CorrelateFile: "enabled" bool,
+    MetricsFile: "series" usize,
+    ZeroRowsFile: "for" Span,
     DeduplicateFile: "enabled" bool,
     IntervalFile: "every" String,
     KeyFile: "field" ElementName,

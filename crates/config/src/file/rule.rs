@@ -1,13 +1,14 @@
 //! A rule as it is written.
 
-use std::path::PathBuf;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::answers::{MetricsFile, TopFile, ZeroRowsFile};
 use super::element_name::ElementName;
+use super::key::KeyFile;
+use super::matching::{MatchFile, MatchGroupFile};
 use crate::Span;
-use crate::yaml::{NamedItems, ScalarText, Shorthand};
+use crate::yaml::{NamedItems, Shorthand};
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -19,8 +20,8 @@ pub(crate) struct RuleFile {
     /// Sees only the flows that this rule, and the rules before it in its chain, did not take.
     pub after: Option<String>,
     /// Elements and the patterns that they must fit.
-    #[serde(rename = "match", skip_serializing_if = "NamedItems::is_empty")]
-    pub conditions: NamedItems<Shorthand<MatchFile>>,
+    #[serde(rename = "match", skip_serializing_if = "MatchGroupFile::is_empty")]
+    pub conditions: MatchGroupFile,
     /// Exports the flows that it takes unaggregated.
     pub passthrough: bool,
     /// A duration, `none` (the default), `span`, or a calendar, schedule or composition.
@@ -39,8 +40,15 @@ pub(crate) struct RuleFile {
     pub keys: Vec<Shorthand<KeyFile>>,
     /// What each row holds. Default: octetDeltaCount, packetDeltaCount and deltaFlowCount.
     pub values: Option<Vec<Shorthand<ValueFile>>>,
+    /// Values and the patterns that a row's must fit. The other rows are folded into one.
+    #[serde(skip_serializing_if = "NamedItems::is_empty")]
+    pub having: NamedItems<Shorthand<MatchFile>>,
     /// Keeps an interval's largest rows, and folds the rest into one.
     pub top: Option<Shorthand<TopFile>>,
+    /// Gives a key that has had traffic a row of zeros for each interval in which it has none.
+    pub zero_rows: Option<Shorthand<ZeroRowsFile>>,
+    /// Serves the latest interval's rows as Prometheus metrics.
+    pub metrics: Option<Shorthand<MetricsFile>>,
     /// Sizes the first interval's tables.
     pub expected_keys: usize,
 }
@@ -51,7 +59,7 @@ impl Default for RuleFile {
             name: None,
             domain: None,
             after: None,
-            conditions: NamedItems::default(),
+            conditions: MatchGroupFile::default(),
             passthrough: false,
             interval: None,
             distribution: DistributionFile::Start,
@@ -61,7 +69,10 @@ impl Default for RuleFile {
             times: TimesFile::Both,
             keys: Vec::new(),
             values: None,
+            having: NamedItems::default(),
             top: None,
+            zero_rows: None,
+            metrics: None,
             expected_keys: 4096,
         }
     }
@@ -125,73 +136,6 @@ pub(crate) enum TimesFile {
     Start,
 }
 
-/// Everything given must hold.
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct MatchFile {
-    /// Values, ranges, prefixes or names, of which one must fit; or `any`.
-    pub is: Option<Vec<ScalarText>>,
-    /// The least value.
-    pub min: Option<ScalarText>,
-    /// The greatest value.
-    pub max: Option<ScalarText>,
-    /// Flags that must be set, by name or as numbers.
-    pub set: Option<Vec<ScalarText>>,
-    /// Flags that must be clear.
-    pub clear: Option<Vec<ScalarText>>,
-    /// The bits to compare with `value`.
-    pub mask: Option<ScalarText>,
-    /// What the bits of `mask` must be.
-    pub value: Option<ScalarText>,
-    /// What must not fit.
-    pub not: Option<Box<Shorthand<MatchFile>>>,
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct KeyFile {
-    /// An element. An address may have its mask appended: sourceIPv4Address/24, sourceIPAddress/24/48.
-    #[schemars(with = "ElementName")]
-    pub field: String,
-    /// Replaces an address by its Crypto-PAn pseudonym.
-    pub anonymize: Option<AnonymizeFile>,
-    /// Keeps an address's first bits.
-    pub mask: Option<Shorthand<MaskFile>>,
-    /// Keeps these bits of a number: flag names or a mask.
-    pub bits: Option<Vec<ScalarText>>,
-    /// Rounds a number down to a multiple of this.
-    pub bucket: Option<u64>,
-    /// A number within one of these ranges becomes the range's first.
-    pub ranges: Option<Vec<ScalarText>>,
-    /// Replaces the value by its entry in this map.
-    pub map: Option<String>,
-    /// Uses the map only where the flow's own value is zero or absent: `true` for the element in `as`, or an element.
-    pub fill: Option<ScalarText>,
-    /// The key's value where the field is absent or the map has no entry. Without it, the rule does not take such a flow.
-    pub default: Option<ScalarText>,
-    /// The element or the name to write it under.
-    #[serde(rename = "as")]
-    pub name: Option<String>,
-}
-
-#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct MaskFile {
-    /// The prefix length, for an element of one IP version.
-    pub length: Option<u8>,
-    pub v4: Option<u8>,
-    pub v6: Option<u8>,
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct AnonymizeFile {
-    /// A file with the key: 32 octets, or 64 hexadecimal digits.
-    pub key_file: Option<PathBuf>,
-    /// The key as 64 hexadecimal digits.
-    pub key: Option<String>,
-}
-
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ValueFile {
@@ -221,13 +165,4 @@ pub(crate) struct ValueFile {
     /// The element or the name to write it under.
     #[serde(rename = "as")]
     pub name: Option<String>,
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct TopFile {
-    /// How many rows to keep.
-    pub count: usize,
-    /// The value to rank by, under its output name. Default: the first.
-    pub by: Option<String>,
 }

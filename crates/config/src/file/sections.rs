@@ -138,6 +138,27 @@ impl Default for DeduplicateFile {
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+pub(crate) struct CorrelateFile {
+    pub enabled: bool,
+    /// What makes two records views of one flow.
+    pub keys: Vec<String>,
+    /// How far apart the times of two views may lie.
+    pub window: Span,
+    /// How long a view waits for the others.
+    pub wait: Span,
+    /// The most memory for remembering flows, and for the views that wait.
+    pub memory: Size,
+}
+
+impl Default for CorrelateFile {
+    fn default() -> Self {
+        let DeduplicateFile { enabled, keys, window, memory } = DeduplicateFile::default();
+        Self { enabled, keys, window, wait: Span::from_secs(20), memory }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
 pub(crate) struct LimitsFile {
     /// Pairs of transport session and observation domain, in all.
     pub sessions: usize,

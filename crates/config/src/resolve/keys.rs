@@ -7,9 +7,9 @@ use flowfold_wire::{DataType, Field, Semantics};
 use ipnet::IpNet;
 
 use super::columns::camel_case;
-use super::conditions;
 use super::context::RuleContext;
 use super::maps::LoadedMap;
+use super::patterns;
 use crate::error::{AtSetting, SettingResult, convert_each, in_range, require};
 use crate::file::{AnonymizeFile, KeyFile, MaskFile};
 use crate::map::MapKeyKind;
@@ -29,8 +29,12 @@ struct MaskLengths {
 
 impl RuleContext<'_> {
     pub(super) fn key(&self, written: &KeyFile) -> SettingResult<Key> {
-        let (name, appended) = split_mask(&written.field)?;
-        let source = self.elements.source(name).at("field")?;
+        if let Some(settings) = self.settings_of_field(written) {
+            return self.key(&settings);
+        }
+        let [name] = &written.field.0[..] else { return Err("needs one element").at("field") };
+        let (name, appended) = split_mask(name)?;
+        let source = self.source(name).at("field")?;
         let field = self.field_of(&source);
         require(appended.is_none() || written.mask.is_none(), "the field already has a mask").at("mask")?;
         let mask = appended.as_ref().or(written.mask.as_deref());
@@ -84,6 +88,9 @@ impl RuleContext<'_> {
         let pair = name.and_then(|name| self.elements.address_pair(name));
         let (v4, v6) = match &source {
             Source::Address { v4, v6 } => (Some(self.elements.field_by_id(*v4)), Some(self.elements.field_by_id(*v6))),
+            Source::Derived(derived) if let KeyOutput::Address { v4, v6 } = &derived.key.output => {
+                (v4.as_ref().map(|v4| v4.address.clone()), v6.as_ref().map(|v6| v6.address.clone()))
+            }
             _ if field.data_type == DataType::Ipv4Address => (Some(field.clone()), None),
             _ => (None, Some(field.clone())),
         };
@@ -222,7 +229,7 @@ fn number_steps(written: &KeyFile, field: &Field) -> SettingResult<Vec<Step>> {
     };
     let mut steps = Vec::new();
     if let Some(bits) = &written.bits {
-        let bits = conditions::flags(field, bits).at("bits")?;
+        let bits = patterns::flags(field, bits).at("bits")?;
         require(bits != 0, "names no bits").at("bits")?;
         steps.push(Step::Bits(bits));
     }

@@ -1,12 +1,15 @@
 //! Resolves the configuration as written: looks up names, loads maps and checks meanings.
 
+mod answers;
 mod columns;
 mod conditions;
 mod context;
 mod declarations;
+mod fields;
 mod keys;
 mod maps;
 mod outputs;
+mod patterns;
 mod rules;
 mod sections;
 mod time;
@@ -69,13 +72,16 @@ fn engine(file: &ConfigFile, folder: &Path) -> SettingResult<(EngineSettings, Ve
     let reserved = [0, ElementId::REVERSE, ElementId::V9_SCOPE].contains(&file.enterprise);
     require(!reserved, format!("{} has a meaning of its own in IPFIX", file.enterprise)).at("enterprise")?;
     let limits = sections::limits(&file.limits).at("limits")?;
-    let context = RuleContext {
+    let mut context = RuleContext {
+        fields: Vec::new(),
         elements: declarations::catalog(&file.elements).at("elements")?,
         maps: MapLoader::new(&file.maps).at("maps")?,
         folder,
         enterprise: file.enterprise,
         text_length: limits.text_length,
     };
+    context.add_fields(&file.fields).at("fields")?;
+    let correlate = file.correlate.as_deref().filter(|written| written.enabled);
     let deduplicate = file.deduplicate.as_deref().filter(|written| written.enabled);
     let settings = EngineSettings {
         normalize: sections::normalize(&file.normalize),
@@ -84,10 +90,19 @@ fn engine(file: &ConfigFile, folder: &Path) -> SettingResult<(EngineSettings, Ve
             .map(|written| sections::deduplicate(written, &context.elements))
             .transpose()
             .at("deduplicate")?,
+        correlate: correlate
+            .map(|written| sections::correlate(written, &context.elements))
+            .transpose()
+            .at("correlate")?,
         rules: context.rules(&file.rules).at("rules")?,
         elements: context.elements.declared(),
         enterprise: file.enterprise,
         limits,
     };
+    if correlate.is_some() {
+        require(deduplicate.is_none(), "counts each flow once already, so leave `deduplicate` out").at("correlate")?;
+        let cause = "does not go with a `passthrough` rule, which exports each record as it was sent";
+        require(settings.rules.iter().all(|rule| !rule.passthrough), cause).at("correlate")?;
+    }
     Ok((settings, context.maps.into_summaries()))
 }

@@ -2,14 +2,12 @@
 
 use std::collections::HashMap;
 
-use flowfold_wire::Field;
-
 use super::context::RuleContext;
 use super::{columns, time};
 use crate::error::{AtSetting, SettingResult, convert_each, in_range, require, unknown_name};
-use crate::file::{DistributionFile, IntervalFile, LateFile, RuleFile, TimesFile, TopFile, ValueFile};
+use crate::file::{DistributionFile, IntervalFile, LateFile, RuleFile, TimesFile, ValueFile};
 use crate::yaml::Shorthand;
-use crate::{Interval, Rule, RuleValue, Top};
+use crate::{Interval, Rule};
 
 /// `flowKeyIndicator` has a bit for each of a template's first 64 fields.
 const MAX_COLUMNS: usize = 60;
@@ -77,7 +75,10 @@ impl RuleContext<'_> {
                 ("distribution", written.distribution != DistributionFile::Start),
                 ("keys", !keys.is_empty()),
                 ("values", !values.is_empty()),
+                ("having", !written.having.is_empty()),
                 ("top", written.top.is_some()),
+                ("zero_rows", written.zero_rows.is_some()),
+                ("metrics", written.metrics.is_some()),
             ];
             if let Some((setting, _)) = settings.into_iter().find(|&(_, is_given)| is_given) {
                 return Err("does not apply to a `passthrough` rule, which exports flows as they are").at(setting);
@@ -91,50 +92,28 @@ impl RuleContext<'_> {
             )
             .at("values")?;
         }
-        let mut conditions = Vec::new();
-        for (element, pattern) in written.conditions.iter() {
-            conditions.extend(self.conditions(element, pattern).at(element).at("match")?);
-        }
-        Ok(Rule {
+        let rule = Rule {
             name,
             domain: written.domain.expect("`fill_defaults` gives every rule a domain"),
             after: None,
-            conditions,
+            conditions: self.conditions(&written.conditions).at("match")?,
             passthrough: written.passthrough,
             distribution: time::distribution(&written.distribution, &interval).at("distribution")?,
             lateness: time::millis(written.lateness, 0).at("lateness")?,
             drop_late: written.late == LateFile::Drop,
             flush: time::millis(written.flush, 1).at("flush")?,
             export_end: written.times == TimesFile::Both,
-            top: written
-                .top
-                .as_deref()
-                .map(|written| top(written, &values, &interval, keys.len()))
-                .transpose()
-                .at("top")?,
+            having: Vec::new(),
+            top: None,
+            zero_rows: None,
+            metrics: None,
             expected_keys: in_range(written.expected_keys, 1, 1 << 30).at("expected_keys")?,
             interval,
             keys,
             values,
-        })
+        };
+        self.with_answers(rule, written)
     }
-}
-
-fn top(written: &TopFile, values: &[RuleValue], interval: &Interval, keys: usize) -> SettingResult<Top> {
-    require(!matches!(interval, Interval::Compose { .. }), "cannot rank composed flows, which share no interval")?;
-    require(keys > 0 && !values.is_empty(), "needs keys to tell rows apart, and a value to rank them by")?;
-    let by = written.by.as_deref().map_or(Ok(0), |name| {
-        let found = values.iter().position(|value| value.output.name.eq_ignore_ascii_case(name.trim()));
-        found.ok_or_else(|| unknown_name("value", name, values.iter().map(|value| &value.output.name)))
-    });
-    let by = by.at("by")?;
-    let Field { name, data_type, .. } = &values[by].output;
-    require(
-        data_type.is_unsigned() || data_type.is_signed() || data_type.is_float(),
-        format!("cannot rank by {name}, which is not a number"),
-    )
-    .at("by")?;
-    Ok(Top { count: in_range(written.count, 1, 1 << 30).at("count")?, by })
 }
 
 /// Orders the rules' indices so that each rule comes later than its `after`. Otherwise the file's order is kept.

@@ -9,10 +9,12 @@ use super::time::millis;
 use crate::elements::ElementCatalog;
 use crate::error::{AtSetting, SettingError, SettingResult, convert_each, in_range, require};
 use crate::file::{
-    BiflowsFile, CountersFile, DeduplicateFile, DeviceFile, ExportersFile, LimitsFile, NormalizeFile, SamplingFile,
-    WorkersFile,
+    BiflowsFile, CorrelateFile, CountersFile, DeduplicateFile, DeviceFile, ExportersFile, LimitsFile, NormalizeFile,
+    SamplingFile, WorkersFile,
 };
-use crate::{Deduplicate, Device, Exporters, Input, Limits, Normalize, Output, Rule, Size, Span, Workers, literal};
+use crate::{
+    Correlate, Deduplicate, Device, Exporters, Input, Limits, Normalize, Output, Rule, Size, Span, Workers, literal,
+};
 
 /// The most CPUs that Linux can be built for.
 const MAX_CPUS: usize = 8192;
@@ -106,6 +108,13 @@ pub(super) fn deduplicate(written: &DeduplicateFile, elements: &ElementCatalog) 
         window: millis(written.window, 1).at("window")?,
         memory: size(written.memory, 1 << 10).at("memory")?,
     })
+}
+
+pub(super) fn correlate(written: &CorrelateFile, elements: &ElementCatalog) -> SettingResult<Correlate> {
+    let CorrelateFile { enabled, keys, window, wait, memory } = written.clone();
+    let Deduplicate { keys, window, memory } =
+        deduplicate(&DeduplicateFile { enabled, keys, window, memory }, elements)?;
+    Ok(Correlate { keys, window, wait: millis(wait, 1).at("wait")?, memory })
 }
 
 pub(super) fn workers(written: &WorkersFile) -> SettingResult<Workers> {

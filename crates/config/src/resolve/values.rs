@@ -29,7 +29,7 @@ impl RuleContext<'_> {
         };
         let RuleValue { mut function, output } = match keyword {
             "field" => self.without_function(name),
-            _ => self.elements.source(name).and_then(|source| self.with_function(keyword, source)),
+            _ => self.source(name).and_then(|source| self.with_function(keyword, source)),
         }
         .at(keyword)?;
         match (&mut function, written.approximate) {
@@ -47,16 +47,35 @@ impl RuleContext<'_> {
         Ok(RuleValue { function, output })
     }
 
+    /// The value `bitsPerSecond` or `packetsPerSecond`, unless the configuration gives that name another meaning.
+    pub(super) fn rate(&self, name: &str) -> Option<RuleValue> {
+        let rates = [("bitsPerSecond", ie::octetDeltaCount, 8), ("packetsPerSecond", ie::packetDeltaCount, 1)];
+        let (name, counter, factor) = rates.into_iter().find(|(known, ..)| known.eq_ignore_ascii_case(name.trim()))?;
+        self.source(name).is_err().then(|| RuleValue {
+            function: Function::Rate { of: Source::Element(Field::of(counter)), factor },
+            output: self.own_element(name, DataType::Float64, Semantics::Quantity),
+        })
+    }
+
     /// Resolves an element that is given without a function. Its semantics choose the function.
     fn without_function(&self, name: &str) -> Result<RuleValue, String> {
         if name.eq_ignore_ascii_case(FRACTIONAL_FLOWS) {
             let output = self.own_element(FRACTIONAL_FLOWS, DataType::Float64, Semantics::Quantity);
             return Ok(RuleValue { function: Function::FlowFraction, output });
         }
-        let source = self.elements.source(name)?;
+        if let Some(rate) = self.rate(name) {
+            return Ok(rate);
+        }
+        let source = self.source(name)?;
         let field = match &source {
+            Source::Name(_) | Source::Derived(_) if let Some(data_type) = source.data_type() => {
+                let output = self.own_element(&self.elements.name_of(&source), data_type, Semantics::Default);
+                return Ok(RuleValue { function: Function::First(source), output });
+            }
             Source::Element(field) => field.clone(),
-            Source::Address { .. } => return Err(one_version_only(&self.elements.name_of(&source))),
+            Source::Address { .. } | Source::Name(_) | Source::Derived(_) => {
+                return Err(one_version_only(&self.elements.name_of(&source)));
+            }
             Source::OctetsPerPacket => return Err(format!("needs a function, such as `{{ mean: {name} }}`")),
         };
         let function = match field.element {

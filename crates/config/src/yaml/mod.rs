@@ -10,7 +10,8 @@ use serde::de::DeserializeOwned;
 use serde_yaml::Value;
 
 pub(crate) use self::locate::line_of;
-pub(crate) use self::shapes::{HasShorthand, NamedItems, ScalarText, Shorthand};
+pub(crate) use self::scalars::same_name;
+pub(crate) use self::shapes::{HasShorthand, NamedItems, OneOrMore, ScalarText, Shorthand};
 use crate::Error;
 use crate::error::SettingResult;
 

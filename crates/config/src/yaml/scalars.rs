@@ -3,7 +3,7 @@
 use serde_yaml::Value;
 
 /// Names of settings match in any letter case, with or without `_` and `-`.
-pub(super) fn same_name(a: &str, b: &str) -> bool {
+pub(crate) fn same_name(a: &str, b: &str) -> bool {
     let letters = |name| str::chars(name).filter(|c| !matches!(c, '_' | '-' | ' ')).map(|c| c.to_ascii_lowercase());
     letters(a).eq(letters(b))
 }

@@ -82,6 +82,29 @@ impl<T: JsonSchema + HasShorthand> JsonSchema for Shorthand<T> {
     }
 }
 
+/// A list that mostly has one item, and is then written without brackets.
+#[derive(Clone, Debug, Default, Deserialize)]
+pub(crate) struct OneOrMore<T>(pub Vec<T>);
+
+impl<T: Serialize> Serialize for OneOrMore<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match &self.0[..] {
+            [one] => one.serialize(serializer),
+            list => list.serialize(serializer),
+        }
+    }
+}
+
+impl<T: JsonSchema> JsonSchema for OneOrMore<T> {
+    fn schema_name() -> Cow<'static, str> {
+        format!("OneOrMore{}", T::schema_name()).into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "anyOf": [generator.subschema_for::<T>(), generator.subschema_for::<Vec<T>>()] })
+    }
+}
+
 /// `name: value` pairs in the file's order.
 #[derive(Clone, Debug)]
 pub(crate) struct NamedItems<T>(pub Vec<(String, T)>);

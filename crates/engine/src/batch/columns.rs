@@ -1,6 +1,6 @@
 //! Which columns a batch has: one for each input that some rule reads.
 
-use flowfold_config::Source;
+use flowfold_config::{AnnouncedName, Source};
 use flowfold_wire::{DataType, ElementId, Field, Semantics, ie};
 
 use super::kind::ValueKind;
@@ -17,6 +17,8 @@ pub(crate) const STANDARD: [ElementId; 4] =
 pub(crate) enum ColumnContent {
     /// A source's value. `instead` is an element that an earlier aggregation may have left in the source's place.
     Source { source: Source, instead: Option<Field> },
+    /// A name for a key. Where the name has not come yet, it holds what is needed to find it at the export.
+    Label(AnnouncedName),
     /// The record's value of this element, or else 1.
     FlowCount(ElementId),
     /// As a float, the record's value of this element, or else of `deltaFlowCount`, or else 1.
@@ -47,6 +49,7 @@ impl ColumnContent {
                 ValueKind::NUMBER
             }
             Self::Source { source, .. } => ValueKind::of_source(source, text_length),
+            &Self::Label(name) => ValueKind::of_source(&Source::Name(name), text_length),
             Self::FlowCount(_) => ValueKind::NUMBER,
             Self::FlowFraction(_) => ValueKind::Float,
             Self::Increase(source) => Self::of(source).kind(text_length),

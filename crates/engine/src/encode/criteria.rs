@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use flowfold_config::{Condition, Pattern, Source};
+use flowfold_config::{Condition, FieldCondition, Pattern, Source};
 use flowfold_wire::{ElementId, Field, ie};
 
 use super::field::{put_address, put_number, put_octets};
@@ -18,6 +18,7 @@ const PREFIXES: [[ElementId; 3]; 4] = [
 
 /// The fields that all selected flows have in common (RFC 5473). Only a single value or prefix gives any.
 pub(super) fn common_fields(condition: &Condition) -> Vec<(Field, Vec<u8>)> {
+    let Condition::Field(condition) = condition else { return Vec::new() };
     let ([pattern], []) = (&condition.any_of[..], &condition.none_of[..]) else { return Vec::new() };
     let mut bytes = Vec::new();
     match (&condition.source, pattern) {
@@ -52,7 +53,7 @@ pub(super) fn common_fields(condition: &Condition) -> Vec<(Field, Vec<u8>)> {
 /// All conditions as text, cut short if it would not fit a datagram.
 pub(super) fn describe(conditions: &[Condition]) -> String {
     const LONGEST: usize = 512;
-    let mut text = conditions.iter().map(describe_condition).collect::<Vec<_>>().join("; ");
+    let mut text = describe_all(conditions);
     if text.len() > LONGEST {
         text.truncate(text.floor_char_boundary(LONGEST - 3));
         text += "...";
@@ -60,11 +61,23 @@ pub(super) fn describe(conditions: &[Condition]) -> String {
     if text.is_empty() { "any".to_owned() } else { text }
 }
 
-fn describe_condition(condition: &Condition) -> String {
+fn describe_all(conditions: &[Condition]) -> String {
+    let groups = |groups: &[Vec<Condition>]| Vec::from_iter(groups.iter().map(|all| describe_all(all))).join("), (");
+    let one = |condition: &Condition| match condition {
+        Condition::Field(condition) => describe_condition(condition),
+        Condition::AnyOf(all) => format!("any of ({})", groups(all)),
+        Condition::NoneOf(all) => format!("none of ({})", groups(all)),
+    };
+    Vec::from_iter(conditions.iter().map(one)).join("; ")
+}
+
+fn describe_condition(condition: &FieldCondition) -> String {
     let name = match &condition.source {
         Source::Element(field) => field.name.clone(),
         Source::Address { v4, .. } => Field::of(*v4).name.replace("IPv4", "IP"),
         Source::OctetsPerPacket => "octetsPerPacket".to_owned(),
+        Source::Name(name) => name.field_name().to_owned(),
+        Source::Derived(derived) => derived.field.name.clone(),
     };
     let wanted = condition.any_of.iter().map(describe_pattern);
     let unwanted = condition.none_of.iter().map(|pattern| format!("not {}", describe_pattern(pattern)));
@@ -84,6 +97,7 @@ fn describe_pattern(pattern: &Pattern) -> String {
         Pattern::Float(numbers) => range(numbers),
         Pattern::Flags { mask, value } => format!("{value:#x}/{mask:#x}"),
         Pattern::Prefix(prefix) => prefix.to_string(),
+        Pattern::Addresses(addresses) => range(addresses),
         Pattern::Bytes(bytes) => format!("\"{}\"", bytes.escape_ascii()),
     }
 }

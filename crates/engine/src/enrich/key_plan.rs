@@ -95,74 +95,134 @@ impl Chain<'_> {
         self.add(operation, self.kind);
     }
 
-    /// Ends a key that is a map's text. The texts' digests are worked out here once, so no flow has to copy a text.
-    fn end_in_text(
+    /// Ends a key whose column has digests. A record's `own` value goes before it, and the `default` after it.
+    fn end_in_digests(
         mut self,
-        map: &Arc<Map>,
+        origin: ValueOrigin,
         kind: ValueKind,
         own: Option<usize>,
         default: Option<&Literal>,
     ) -> PlannedKey {
-        let digest_of = |value: &Literal| digest(&kind.literal(value))[0];
-        self.add_find(map);
-        let mut origins = vec![ValueOrigin::Map { indices: self.column, map: map.clone() }];
-        self.add(Operation::Numbers(map.values().iter().map(digest_of).collect()), ValueKind::NUMBER);
+        let (digests, words) = (self.kind, self.kind.words());
+        let mut origins = vec![origin];
         if let Some(own) = own {
-            self.add(Operation::PreferDigest(own), ValueKind::NUMBER);
+            self.add(Operation::PreferDigest(own), digests);
             origins.insert(0, ValueOrigin::Column(ColumnId::Normalized(own)));
         }
-        if let Some(default) = default {
-            self.add(Operation::Default(vec![digest_of(default)]), ValueKind::NUMBER);
-            origins.push(ValueOrigin::Default(kind.literal(default)));
+        if let Some(default) = default.map(|default| kind.literal(default)) {
+            self.add(Operation::Default(digest(&default)[..words].to_vec()), digests);
+            origins.push(ValueOrigin::Default(default));
         }
-        PlannedKey { id: self.column, kind, coding: KeyCoding::Digest { words: 1 }, origins }
+        PlannedKey { id: self.column, kind, coding: KeyCoding::Digest { words }, origins }
     }
 
-    fn end(mut self, coding: KeyCoding) -> PlannedKey {
-        let Self { column: values, kind, .. } = self;
-        if let KeyCoding::Digest { words } = coding {
-            self.add(Operation::Digest, if words == 1 { ValueKind::NUMBER } else { ValueKind::V6 });
+    fn end_in_values(mut self, own: Option<usize>, default: Option<&Literal>) -> Self {
+        if let Some(own) = own {
+            self.add(Operation::Prefer(own), self.kind);
         }
-        PlannedKey { id: self.column, kind, coding, origins: vec![ValueOrigin::Column(values)] }
+        if let Some(default) = default {
+            self.add(Operation::Default(self.kind.literal(default)), self.kind);
+        }
+        self
     }
 }
 
-/// Adds the columns that a key needs.
-pub(crate) fn plan_key(
-    key: &Key,
-    for_every_flow: bool,
-    enterprise: u32,
-    columns: &mut ColumnSet,
-    enrichment: &mut Enrichment,
-) -> PlannedKey {
-    let source = columns.index(ColumnContent::of(&key.source));
-    let mut chain =
-        Chain { enrichment, for_every_flow, column: ColumnId::Normalized(source), kind: columns.kind(source) };
-    let mapped = match &key.output {
-        KeyOutput::Field(field) => ValueKind::of(field.data_type, columns.text_length),
-        KeyOutput::Address { .. } => ValueKind::Address,
-    };
-    let own_column = |kind, columns: &mut ColumnSet| {
-        let own = own_source(key, enterprise).map(|source| ColumnContent::of(&source));
-        own.filter(|own| own.kind(columns.text_length).is_within(kind)).map(|own| columns.index(own))
-    };
+/// The map that gives a key its final value, if that is a text, and the steps before it.
+fn final_text_map(key: &Key, kind: ValueKind) -> Option<(&Arc<Map>, &[Step])> {
+    let (Step::Map { map, fill: None, .. }, before) = key.steps.split_last()? else { return None };
+    matches!((kind, map.values().first()), (ValueKind::Bytes { .. }, None | Some(Literal::Bytes(_))))
+        .then_some((map, before))
+}
 
-    if let Some((Step::Map { map, fill: None, .. }, before)) = key.steps.split_last()
-        && matches!((mapped, map.values().first()), (ValueKind::Bytes { .. }, None | Some(Literal::Bytes(_))))
-    {
-        before.iter().for_each(|step| chain.add_step(step, key, mapped, columns));
-        return chain.end_in_text(map, mapped, own_column(mapped, columns), key.default.as_ref());
+/// Adds the columns that keys and fields need.
+pub(crate) struct KeyPlanner<'a> {
+    pub(crate) columns: &'a mut ColumnSet,
+    pub(crate) enrichment: &'a mut Enrichment,
+    pub(crate) enterprise: u32,
+}
+
+impl KeyPlanner<'_> {
+    pub(crate) fn key(&mut self, key: &Key, for_every_flow: bool) -> PlannedKey {
+        let (mapped, default) = (self.output_kind(key), key.default.as_ref());
+        if let Some((map, before)) = final_text_map(key, mapped) {
+            // The texts' digests are worked out here once, so no flow has to copy a text.
+            let (column, kind) = self.after_steps(key, before, for_every_flow);
+            let own = self.own_column(key, mapped);
+            let mut chain = Chain { enrichment: self.enrichment, for_every_flow, column, kind };
+            chain.add_find(map);
+            let origin = ValueOrigin::Map { indices: chain.column, map: map.clone() };
+            let digests = map.values().iter().map(|value| digest(&mapped.literal(value))[0]);
+            chain.add(Operation::Numbers(digests.collect()), ValueKind::NUMBER);
+            return chain.end_in_digests(origin, mapped, own, default);
+        }
+        let (column, kind) = match key.label() {
+            Some(name) => self.normalized(ColumnContent::Label(name)),
+            None => self.after_steps(key, &key.steps, for_every_flow),
+        };
+        let own = self.own_column(key, kind);
+        let mut chain = Chain { enrichment: self.enrichment, for_every_flow, column, kind };
+        match choose_coding(key, kind, own.is_some()) {
+            KeyCoding::Digest { words } => {
+                chain.add(Operation::Digest, if words == 1 { ValueKind::NUMBER } else { ValueKind::V6 });
+                chain.end_in_digests(ValueOrigin::Column(column), kind, own, default)
+            }
+            coding => PlannedKey { id: chain.end_in_values(own, default).column, kind, coding, origins: Vec::new() },
+        }
     }
-    key.steps.iter().for_each(|step| chain.add_step(step, key, mapped, columns));
-    let kind = chain.kind;
-    let own = own_column(kind, columns);
-    if let Some(own) = own {
-        chain.add(Operation::Prefer(own), kind);
+
+    /// The column of a source's values, and their kind.
+    pub(crate) fn values(&mut self, source: &Source, for_every_flow: bool) -> (ColumnId, ValueKind) {
+        let Source::Derived(derived) = source else { return self.normalized(ColumnContent::of(source)) };
+        let key = &derived.key;
+        let (column, kind) = self.after_steps(key, &key.steps, for_every_flow);
+        let own = self.own_column(key, kind);
+        let chain = Chain { enrichment: self.enrichment, for_every_flow, column, kind };
+        (chain.end_in_values(own, key.default.as_ref()).column, kind)
     }
-    if let Some(default) = &key.default {
-        chain.add(Operation::Default(kind.literal(default)), kind);
+
+    /// For a field that is a map's text, the column of its digests, which are quicker to compare, and the texts' kind.
+    pub(crate) fn text_digests(&mut self, source: &Source) -> Option<(ColumnId, ValueKind)> {
+        let Source::Derived(derived) = source else { return None };
+        final_text_map(&derived.key, self.output_kind(&derived.key))?;
+        let planned = self.key(&derived.key, true);
+        Some((planned.id, planned.kind))
     }
-    chain.end(choose_coding(key, kind, own.is_some()))
+
+    /// Values are folded from normalised columns. This has the enrich stage fill those that are of derived fields.
+    pub(crate) fn fill_derived_columns(&mut self) {
+        for column in 0..self.columns.contents.len() {
+            if let ColumnContent::Source { source: source @ Source::Derived(_), .. } =
+                self.columns.contents[column].clone()
+            {
+                let (values, _) = self.values(&source, true);
+                self.enrichment.copies.push((values, column));
+            }
+        }
+    }
+
+    fn normalized(&mut self, content: ColumnContent) -> (ColumnId, ValueKind) {
+        let column = self.columns.index(content);
+        (ColumnId::Normalized(column), self.columns.kind(column))
+    }
+
+    fn after_steps(&mut self, key: &Key, steps: &[Step], for_every_flow: bool) -> (ColumnId, ValueKind) {
+        let ((column, kind), mapped) = (self.values(&key.source, for_every_flow), self.output_kind(key));
+        let mut chain = Chain { enrichment: self.enrichment, for_every_flow, column, kind };
+        steps.iter().for_each(|step| chain.add_step(step, key, mapped, self.columns));
+        (chain.column, chain.kind)
+    }
+
+    fn output_kind(&self, key: &Key) -> ValueKind {
+        match &key.output {
+            KeyOutput::Field(field) => ValueKind::of(field.data_type, self.columns.text_length),
+            KeyOutput::Address { .. } => ValueKind::Address,
+        }
+    }
+
+    fn own_column(&mut self, key: &Key, kind: ValueKind) -> Option<usize> {
+        let own = own_source(key, self.enterprise).map(|source| ColumnContent::of(&source));
+        own.filter(|own| own.kind(self.columns.text_length).is_within(kind)).map(|own| self.columns.index(own))
+    }
 }
 
 /// `has_own` says that a record may bring the key's final value along.

@@ -9,14 +9,16 @@ mod operation;
 
 use flowfold_sys::vectorised;
 
-pub(crate) use self::key_plan::{PlannedKey, plan_key};
+pub(crate) use self::key_plan::{KeyPlanner, PlannedKey};
 use self::operation::Operation;
-use crate::batch::{Batch, ColumnId, Selection, ValueKind};
+use crate::batch::{Batch, Column, ColumnId, Selection, ValueKind};
 
 /// How each of a batch's derived columns is made. A column comes after the column that it is made from.
 #[derive(Default)]
 pub(crate) struct Enrichment {
     derivations: Vec<Derivation>,
+    /// For each derived field that a value reads, its column, and the normalised column that it is copied to.
+    copies: Vec<(ColumnId, usize)>,
 }
 
 struct Derivation {
@@ -49,6 +51,16 @@ impl Enrichment {
                 self.derive(index, batch, flows);
             }
         }
+        for &(from, to) in &self.copies {
+            let (from, to) = match from {
+                ColumnId::Derived(from) => (&batch.derived[from], &mut batch.columns[to]),
+                ColumnId::Normalized(from) => {
+                    let [from, to] = batch.columns.get_disjoint_mut([from, to]).expect("a field is not its own source");
+                    (&*from, to)
+                }
+            };
+            fill_absent(from, flows, to);
+        }
     }
 
     /// Fills `rows` of a column if [`Self::enrich`] has left it out.
@@ -72,5 +84,16 @@ impl Enrichment {
             #[inline(always)]
             || derivation.operation.apply(&batch.columns, batch.len, rows, input, &mut rest[0]),
         );
+    }
+}
+
+/// A row that has a value already has it from an earlier aggregation.
+fn fill_absent(from: &Column, rows: &Selection, to: &mut Column) {
+    let largest = u64::MAX >> (64 - to.kind.bits(0));
+    for row in rows.iter().filter(|&row| !from.absent[row]) {
+        if std::mem::take(&mut to.absent[row]) {
+            to.vectors.iter_mut().zip(&from.vectors).for_each(|(to, from)| to[row] = from[row]);
+            to.vectors[0][row] = to.vectors[0][row].min(largest);
+        }
     }
 }

@@ -98,7 +98,7 @@ impl Operation {
                 for row in rows.iter() {
                     output.absent[row] &= own.absent[row];
                     if own.absent[row] {
-                        output.vectors[0][row] = input.vectors[0][row];
+                        output.vectors.iter_mut().zip(&input.vectors).for_each(|(out, words)| out[row] = words[row]);
                     }
                 }
             }

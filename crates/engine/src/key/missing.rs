@@ -2,7 +2,7 @@
 
 use std::sync::Once;
 
-use flowfold_config::{Key, KeyOutput, Rule, Source, Step};
+use flowfold_config::{Key, Rule, Source};
 use flowfold_wire::{Element, Field};
 
 use crate::rule::predecessors;
@@ -20,13 +20,9 @@ pub(crate) struct MissingKeyWarning {
 impl MissingKeyWarning {
     /// `key` belongs to the rule with this index.
     pub(crate) fn new(key: &Key, index: usize, rules: &[Rule]) -> Self {
-        let name = match &key.output {
-            KeyOutput::Field(field) => field.name.clone(),
-            KeyOutput::Address { v4: Some(v4), v6: Some(_) } => v4.address.name.replace("IPv4", "IP"),
-            KeyOutput::Address { v4, v6 } => v4.iter().chain(v6).map(|output| output.address.name.as_str()).collect(),
-        };
+        let name = key.output.name();
         let rule = &rules[index];
-        let cause = if is_mapped(key) { " (the field is absent, or the map has no entry for it)" } else { "" };
+        let cause = if key.is_looked_up() { " (the field is absent, or the map has no entry for it)" } else { "" };
         let mut followers =
             rules.iter().filter(|other| predecessors(other, rules).any(|before| before.name == rule.name)).peekable();
         let fate = if followers.peek().is_none() {
@@ -56,10 +52,6 @@ impl MissingKeyWarning {
             );
         });
     }
-}
-
-fn is_mapped(key: &Key) -> bool {
-    key.steps.iter().any(|step| matches!(step, Step::Map { .. }))
 }
 
 fn takes_all_it_is_offered(rule: &Rule) -> bool {

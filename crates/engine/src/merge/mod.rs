@@ -2,6 +2,7 @@
 
 mod closed;
 mod compose;
+mod label;
 mod rows;
 mod summary;
 mod top;

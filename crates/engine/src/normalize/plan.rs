@@ -277,6 +277,7 @@ impl Planner<'_> {
                 let one = Load::Constant(float_word(1.0));
                 Some(sent(*own).map(Load::Field).or(sent(ie::deltaFlowCount).map(Load::Flows)).unwrap_or(one))
             }
+            ColumnContent::Label(_) => None,
             ColumnContent::Increase(source) => self.source(source),
             ColumnContent::Identity | ColumnContent::IncreaseIdentity(_) => Some(Load::Identity),
             ColumnContent::Point => {
@@ -292,6 +293,9 @@ impl Planner<'_> {
 
     fn source(&self, source: &Source) -> Option<Load> {
         match source {
+            Source::Name(_) => None,
+            // The enrich stage fills this in.
+            Source::Derived(_) => None,
             Source::OctetsPerPacket => Some(Load::OctetsPerPacket),
             Source::Element(field) => match STANDARD.iter().position(|&element| element == field.element) {
                 Some(column) => Some(Load::Standard(column)),

@@ -29,6 +29,7 @@ impl NormalizeSettings {
                 ColumnContent::Source { source, instead } => {
                     elements.extend(source.elements().chain(instead.as_ref().map(|field| field.element)));
                 }
+                ColumnContent::Label(name) => elements.push(name.number()),
                 ColumnContent::FlowCount(_) | ColumnContent::FlowFraction(_) | ColumnContent::Point => {}
                 ColumnContent::Identity | ColumnContent::Increase(_) | ColumnContent::IncreaseIdentity(_) => {
                     return SflowParts::ALL;

@@ -83,7 +83,9 @@ fn plan_value(value: &RuleValue, divides: bool, enterprise: u32, columns: &mut C
     };
     let side = |kind, source| (Operator::Side(kind), Share::Whole, plain(source));
     let (operator, share, content) = match &value.function {
-        Function::Counter(source) => (Operator::Sum, Share::Divided, summed(source)),
+        Function::Counter(source) | Function::Rate { of: source, .. } => {
+            (Operator::Sum, Share::Divided, summed(source))
+        }
         Function::FloatSum(source) => (Operator::FloatSum, Share::Divided, summed(source)),
         Function::Union(source) => (Operator::Union, Share::Whole, reaggregated(source)),
         Function::Min(source) => (Operator::Extreme { minimum: true }, Share::Whole, extreme(source)),

@@ -7,7 +7,8 @@
 use std::net::Ipv6Addr;
 
 use flowfold_config::{
-    CalendarUnit, Condition, Distribution, Function, Interval, Key, KeyOutput, Literal, Pattern, Rule, Source, Step,
+    CalendarUnit, Condition, Distribution, FieldCondition, Function, Interval, Key, KeyOutput, Literal, Pattern, Rule,
+    Source, Step,
 };
 
 use super::function::{AggregateFunction, Operator};
@@ -74,16 +75,29 @@ fn source(source: &Source) -> String {
         Source::Element(field) => format!("{} of type {}", field.element, field.data_type.code()),
         Source::Address { v4, v6 } => format!("{v4} or {v6}"),
         Source::OctetsPerPacket => "octets per packet".to_owned(),
+        Source::Name(name) => format!("announced {}", name.field_name()),
+        Source::Derived(derived) => format!("({})", key(&derived.key)),
     }
 }
 
-fn condition(condition: &Condition) -> String {
+fn condition(one: &Condition) -> String {
+    let groups =
+        |groups: &[Vec<Condition>]| in_any_order(groups.iter().map(|all| in_any_order(all.iter().map(condition))));
+    match one {
+        Condition::Field(one) => field_condition(one),
+        Condition::AnyOf(all) => format!("any of {}", groups(all)),
+        Condition::NoneOf(all) => format!("none of {}", groups(all)),
+    }
+}
+
+fn field_condition(condition: &FieldCondition) -> String {
     let pattern = |pattern: &Pattern| match pattern {
         Pattern::Unsigned(range) => format!("{} to {}", range.start(), range.end()),
         Pattern::Signed(range) => format!("{} to {}", range.start(), range.end()),
         Pattern::Float(range) => format!("{} to {}", range.start().to_bits(), range.end().to_bits()),
         Pattern::Flags { mask, value } => format!("{value} under {mask}"),
         Pattern::Prefix(prefix) => prefix.to_string(),
+        Pattern::Addresses(range) => format!("{} to {}", range.start(), range.end()),
         Pattern::Bytes(bytes) => octets(bytes),
     };
     let [any, none] = [&condition.any_of, &condition.none_of].map(|list| in_any_order(list.iter().map(pattern)));
@@ -144,6 +158,7 @@ fn function(function: &Function) -> String {
         | StdDev(of)
         | Distinct { source: of, .. }
         | Entropy(of) => source(of),
+        Rate { of, factor } => format!("{factor} times {} a second", source(of)),
         Flows => "flows".to_owned(),
         FlowFraction => "flow fraction".to_owned(),
         FlowsPresent => "flows present".to_owned(),

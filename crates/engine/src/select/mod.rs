@@ -5,7 +5,8 @@ mod predicate;
 use flowfold_config::Rule;
 
 use self::predicate::Predicate;
-use crate::batch::{Batch, ColumnSet, Selection};
+use crate::batch::{Batch, Selection};
+use crate::enrich::KeyPlanner;
 
 /// Which flows one rule wants.
 pub(crate) struct SelectPlan {
@@ -18,11 +19,11 @@ pub(crate) struct SelectPlan {
 }
 
 impl SelectPlan {
-    pub(crate) fn new(index: usize, rules: &[Rule], columns: &mut ColumnSet) -> Self {
+    pub(crate) fn new(index: usize, rules: &[Rule], planner: &mut KeyPlanner<'_>) -> Self {
         let rule = &rules[index];
         Self {
             index,
-            predicates: rule.conditions.iter().map(|condition| Predicate::new(condition, columns)).collect(),
+            predicates: rule.conditions.iter().map(|condition| Predicate::new(condition, planner)).collect(),
             after: rule.after,
             is_followed: rules.iter().any(|other| other.after == Some(index)),
         }

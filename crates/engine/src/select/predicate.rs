@@ -3,13 +3,25 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use flowfold_config::{Condition, Literal, Pattern};
+use flowfold_config::{Condition, FieldCondition, Literal, Pattern};
 
-use crate::batch::{Batch, Column, ColumnContent, ColumnSet, Selection, ValueKind, float_word, signed_word};
+use crate::batch::{Batch, Column, ColumnId, Selection, ValueKind, float_word, signed_word};
+use crate::enrich::KeyPlanner;
+use crate::table::digest;
 
 #[derive(Debug)]
-pub(super) struct Predicate {
-    column: usize,
+pub(super) enum Predicate {
+    Field(Box<FieldPredicate>),
+    /// Holds when all predicates of some group do or, if `is_negated`, of no group.
+    Groups {
+        groups: Vec<Vec<Predicate>>,
+        is_negated: bool,
+    },
+}
+
+#[derive(Debug)]
+pub(super) struct FieldPredicate {
+    column: ColumnId,
     any_of: Option<Patterns>,
     none_of: Option<Patterns>,
 }
@@ -50,7 +62,8 @@ fn covers<T: Ord + Copy>(ranges: &[(T, T)], value: T) -> bool {
 }
 
 impl Patterns {
-    fn new(patterns: &[Pattern], kind: ValueKind) -> Option<Self> {
+    /// With `are_digests`, the column has the digests of values of this kind.
+    fn new(patterns: &[Pattern], kind: ValueKind, are_digests: bool) -> Option<Self> {
         fn ends<T: Copy>(range: &RangeInclusive<T>, word: fn(T) -> u64) -> (u64, u64) {
             (word(*range.start()), word(*range.end()))
         }
@@ -61,17 +74,23 @@ impl Patterns {
                 Pattern::Signed(range) => all.narrow.push(ends(range, signed_word)),
                 Pattern::Float(range) => all.narrow.push(ends(range, float_word)),
                 Pattern::Flags { mask, value } => all.flags.push((*mask, *value)),
-                Pattern::Bytes(bytes) => all.exact.push(kind.literal(&Literal::Bytes(bytes.clone()))),
-                Pattern::Prefix(prefix) => match (prefix.network(), prefix.broadcast()) {
-                    (IpAddr::V4(first), IpAddr::V4(last)) => {
-                        all.narrow.push((first.to_bits().into(), last.to_bits().into()))
-                    }
-                    (IpAddr::V6(first), IpAddr::V6(last)) => all.v6.push((first.to_bits(), last.to_bits())),
-                    _ => unreachable!("both ends of a prefix have one IP version"),
+                Pattern::Bytes(bytes) => match kind.literal(&Literal::Bytes(bytes.clone())) {
+                    words if are_digests => all.narrow.push((digest(&words)[0], digest(&words)[0])),
+                    words => all.exact.push(words),
                 },
+                Pattern::Prefix(prefix) => all.add_addresses(prefix.network(), prefix.broadcast()),
+                Pattern::Addresses(range) => all.add_addresses(*range.start(), *range.end()),
             }
         }
         (!patterns.is_empty()).then(|| Self { narrow: merge_ranges(all.narrow), v6: merge_ranges(all.v6), ..all })
+    }
+
+    fn add_addresses(&mut self, first: IpAddr, last: IpAddr) {
+        match (first, last) {
+            (IpAddr::V4(first), IpAddr::V4(last)) => self.narrow.push((first.to_bits().into(), last.to_bits().into())),
+            (IpAddr::V6(first), IpAddr::V6(last)) => self.v6.push((first.to_bits(), last.to_bits())),
+            _ => unreachable!("both ends of a range have one IP version"),
+        }
     }
 
     /// Keeps the rows that match a pattern or, without `matching`, the rows that match none.
@@ -103,15 +122,42 @@ impl Patterns {
 }
 
 impl Predicate {
-    pub(super) fn new(condition: &Condition, columns: &mut ColumnSet) -> Self {
-        let column = columns.index(ColumnContent::of(&condition.source));
-        let any_of = Patterns::new(&condition.any_of, columns.kind(column));
-        let none_of = Patterns::new(&condition.none_of, columns.kind(column));
-        Self { column, any_of, none_of }
+    pub(super) fn new(condition: &Condition, planner: &mut KeyPlanner<'_>) -> Self {
+        match condition {
+            Condition::Field(condition) => Self::Field(Box::new(FieldPredicate::new(condition, planner))),
+            Condition::AnyOf(groups) | Condition::NoneOf(groups) => Self::Groups {
+                groups: groups.iter().map(|group| group.iter().map(|one| Self::new(one, planner)).collect()).collect(),
+                is_negated: matches!(condition, Condition::NoneOf(_)),
+            },
+        }
     }
 
     pub(super) fn narrow(&self, batch: &Batch, rows: &mut Selection) {
-        let column = &batch.columns[self.column];
+        match self {
+            Self::Field(predicate) => predicate.narrow(batch, rows),
+            Self::Groups { groups, is_negated } => {
+                let fitting_none = groups.iter().fold(rows.clone(), |rest, group| {
+                    let mut fitting = rest.clone();
+                    group.iter().for_each(|predicate| predicate.narrow(batch, &mut fitting));
+                    rest.without(&fitting)
+                });
+                *rows = if *is_negated { fitting_none } else { rows.without(&fitting_none) };
+            }
+        }
+    }
+}
+
+impl FieldPredicate {
+    fn new(condition: &FieldCondition, planner: &mut KeyPlanner<'_>) -> Self {
+        let digests = planner.text_digests(&condition.source);
+        let (column, kind) = digests.unwrap_or_else(|| planner.values(&condition.source, true));
+        let [any_of, none_of] =
+            [&condition.any_of, &condition.none_of].map(|list| Patterns::new(list, kind, digests.is_some()));
+        Self { column, any_of, none_of }
+    }
+
+    fn narrow(&self, batch: &Batch, rows: &mut Selection) {
+        let column = batch.column(self.column);
         rows.retain_present(column);
         for (patterns, matching) in [(&self.any_of, true), (&self.none_of, false)] {
             if let Some(patterns) = patterns {

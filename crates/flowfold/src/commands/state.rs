@@ -84,11 +84,13 @@ fn export_checkpoint(path: &Path, program: &Program, args: &StateArgs) -> anyhow
         return Err(Error::new("the configuration has no such rule").into());
     }
     let (pool, counters) = (new_pool(), Counters::default());
+    let no_names = flowfold_engine::SessionTable::new(program.settings().limits);
     let (tables, others) = StrandedRows::read_checkpoint(path, program, &pool)?;
     let output = Mutex::new(args.output.create(&streams, &[path.to_owned()])?);
     for (interval, tables) in by_interval(tables) {
         if let Some(rule) = program.rule(interval.rule).filter(|rule| is_wanted(rule.name())) {
-            let (closed, _) = ClosedInterval::new(&rule.aggregation, tables, &pool, &counters).compose(None);
+            let (closed, _) =
+                ClosedInterval::new(&rule.aggregation, tables, &pool, &counters).label(&no_names).compose(None);
             export_interval(rule, closed, &ExportContext::plain(1, &|records| output.lock().write(&records)));
         }
     }

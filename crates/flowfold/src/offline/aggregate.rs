@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use crossbeam::queue::SegQueue;
 use flowfold_config::{Config, Size};
 use flowfold_engine::{
-    Budget, ClosedInterval, Count, Counters, FlowCaches, IntervalTables, Pool, Program, RateWait, Shard, ShardContext,
-    ShardEvents, ShuffleLimits,
+    Budget, ClosedInterval, Count, Counters, FlowCaches, IntervalTables, Pool, Program, RateWait, SessionTable, Shard,
+    ShardContext, ShardEvents, ShuffleLimits,
 };
 use flowfold_runtime::{ExportContext, Timing, add_rule_counters, by_interval, export_interval, warn_of_early_rows};
 use flowfold_status::{Latency, RuleStatus};
@@ -23,6 +23,7 @@ use super::workers;
 /// Takes the tables and the passed flows of all threads to the one output.
 struct FileExport {
     program: Arc<Program>,
+    sessions: Arc<SessionTable>,
     pool: Arc<Pool>,
     counters: Arc<Counters>,
     output: Mutex<RowFile>,
@@ -40,7 +41,9 @@ impl FileExport {
             let rule = self.program.rule(interval.rule).expect("all shards have this program");
             let started = Instant::now();
             let waiting = SegQueue::new();
-            let (closed, _) = ClosedInterval::new(&rule.aggregation, tables, &self.pool, &self.counters).compose(None);
+            let (closed, _) = ClosedInterval::new(&rule.aggregation, tables, &self.pool, &self.counters)
+                .label(&self.sessions)
+                .compose(None);
             let send_rows = |records| self.write_or_queue(records, &waiting, most_waiting);
             let rows = export_interval(rule, closed, &ExportContext::plain(threads, &send_rows)).rows;
             write_all(&waiting, &mut self.output.lock());
@@ -117,6 +120,7 @@ pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize, memor
     let rules = program.rules().map(|rule| RuleStatus { name: rule.name().to_owned(), ..RuleStatus::default() });
     let export = Arc::new(FileExport {
         program: program.clone(),
+        sessions: reader.sessions.clone(),
         pool: Pool::new(Placement { node: None, huge_pages: config.workers.huge_pages }, budget),
         counters: Arc::default(),
         output: Mutex::new(files.create_output(&streams)?),

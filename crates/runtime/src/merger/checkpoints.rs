@@ -50,8 +50,9 @@ impl Merger {
             let checkpointer = self.checkpointer.as_mut().expect("only a checkpoint has undelivered intervals");
             let entry =
                 entry.map_or_else(|| checkpointer.begin_export(&rule, id, false, &[&tables]), ExportEntry::restored);
-            let (closed, _) =
-                ClosedInterval::new(&rule.aggregation, vec![tables], &pool, &shared.counters).compose(None);
+            let (closed, _) = ClosedInterval::new(&rule.aggregation, vec![tables], &pool, &shared.counters)
+                .label(&shared.sessions)
+                .compose(None);
             let terms = ExportTerms {
                 reason: CloseReason::Final,
                 start: id.start,

@@ -231,8 +231,9 @@ impl Merger {
         });
 
         let tables = tables.into_iter().map(|one| one.tables).collect();
-        let (closed, held_back) =
-            ClosedInterval::new(&rule.aggregation, tables, &pool, &shared.counters).compose(holds_back_at);
+        let (closed, held_back) = ClosedInterval::new(&rule.aggregation, tables, &pool, &shared.counters)
+            .label(&shared.sessions)
+            .compose(holds_back_at);
         let entry = entry.or_else(|| Some(self.checkpointer.as_mut()?.begin_composed_export(interval, &closed)));
         let is_saved = entry.as_ref().is_some_and(|entry| entry.is_saved) && !is_replayable && self.trusts_checkpoint;
         let terms =

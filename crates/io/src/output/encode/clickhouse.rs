@@ -61,7 +61,7 @@ pub fn clickhouse_table(stream: &Stream, rule: &Rule) -> String {
 fn combine(function: &Function) -> (&'static str, &'static str) {
     const FIRST_ROW: &str = "of the first row, where several were combined";
     match function {
-        Function::Counter(_) | Function::FloatSum(_) | Function::TotalCounter(_) => ("sum", ""),
+        Function::Counter(_) | Function::Rate { .. } | Function::FloatSum(_) | Function::TotalCounter(_) => ("sum", ""),
         Function::Flows
         | Function::FlowFraction
         | Function::FlowsPresent

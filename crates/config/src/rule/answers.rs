@@ -1,0 +1,33 @@
+//! Which of an interval's rows a rule gives.
+
+use super::condition::Pattern;
+
+/// Keeps an interval's largest rows, and folds the others into a remainder.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Top {
+    pub count: usize,
+    /// An index into the rule's values; that value's output is a number.
+    pub by: usize,
+    /// The indexes of the keys within each of whose values the rows are ranked.
+    pub per: Vec<usize>,
+}
+
+/// Holds when a row has the value, and that fits one of `any_of` (if there are any) and none of `none_of`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Threshold {
+    /// An index into the rule's values; that value's output is a number, and the patterns are of its type.
+    pub value: usize,
+    /// If this is set, the value is a sum, and float patterns judge its rate: the sum times this, a second.
+    pub per_second: Option<u32>,
+    pub any_of: Vec<Pattern>,
+    pub none_of: Vec<Pattern>,
+}
+
+/// Gives a known key a row of zeros for an interval in which it had no traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ZeroRows {
+    /// How long a key stays known after its last traffic.
+    pub keep: u64,
+    /// The most keys that are known at once.
+    pub keys: usize,
+}
