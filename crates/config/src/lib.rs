@@ -28,7 +28,7 @@ mod yaml;
 
 pub use config::Config;
 pub use error::Error;
-pub use flowfold_lookup::{Literal, MISS, Map};
+pub use flowfold_lookup::{Literal, MISS, MOST_KEY_COLUMNS, Map};
 pub use inputs::*;
 pub use kafka::KafkaProperties;
 pub use map::MapSummary;

@@ -13,7 +13,7 @@ use crate::map::Map;
 use crate::ranges::{RangeEntry, build_trie};
 
 /// The keys that one entry covers. Where ranges nest, the innermost wins.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum MapKey {
     V4(RangeInclusive<Ipv4Addr>),
     V6(RangeInclusive<Ipv6Addr>),
@@ -109,6 +109,8 @@ impl MapBuilder {
             v6: build_trie(self.v6, 128).map_err(ambiguous)?,
             numbers: build_trie(self.numbers, 128 - past_numbers.leading_zeros()).map_err(ambiguous)?,
             past_numbers,
+            columns: Vec::new(),
+            tuples: HashMap::default(),
             entries,
             digest: hasher.finish(),
         })

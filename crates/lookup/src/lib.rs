@@ -10,8 +10,10 @@ mod map;
 mod ranges;
 mod trie;
 mod trie_update;
+mod tuples;
 
 pub use builder::{AmbiguousKeys, MapBuilder, MapKey, MapValues};
 pub use literal::Literal;
 pub use map::Map;
 pub use trie::MISS;
+pub use tuples::{MOST_KEY_COLUMNS, TupleKeys};

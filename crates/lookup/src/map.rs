@@ -15,9 +15,18 @@ pub struct Map {
     /// The number after the highest that has an entry. The keys of `numbers` have as many bits as this.
     pub(crate) past_numbers: u128,
     pub(crate) bytes: HashMap<Vec<u8>, u32, foldhash::fast::RandomState>,
+    /// These are empty unless the keys have several columns.
+    pub(crate) columns: Vec<TupleColumn>,
+    pub(crate) tuples: HashMap<u128, u32, foldhash::fast::RandomState>,
     pub(crate) entries: usize,
     /// A hash of all entries, so that a reload can compare maps cheaply. It is valid within one process only.
     pub(crate) digest: u64,
+}
+
+pub(crate) struct TupleColumn {
+    pub(crate) numbers: Map,
+    /// For each of the column's keys, the next wider one that covers it.
+    pub(crate) enclosing: Vec<u32>,
 }
 
 impl Map {

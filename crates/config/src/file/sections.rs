@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::yaml::{NamedItems, ScalarText};
+use crate::yaml::{NamedItems, OneOrMore, ScalarText};
 use crate::{Limits, Size, Span};
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
@@ -230,8 +230,8 @@ pub(crate) struct MapFile {
     pub entries: Option<NamedItems<ScalarText>>,
     /// In a MaxMind database, the value's path, such as country.iso_code. Default: the AS number, else the country.
     pub field: Option<String>,
-    /// The column with the keys, by heading or by number from 1.
-    pub key_column: Option<ScalarText>,
+    /// The column with the keys, by heading or by number from 1. A key of several fields has a list.
+    pub key_column: Option<OneOrMore<ScalarText>>,
     /// Where a key takes two columns: the one with its range's last value, or with its prefix length or mask. Or none.
     pub extent_column: Option<ScalarText>,
     /// The column with the values, by heading or by number from 1.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use flowfold_lookup::{AmbiguousKeys, Map, MapBuilder, MapKey, MapValues};
+use flowfold_lookup::{AmbiguousKeys, Map, MapBuilder, MapKey, MapValues, TupleKeys};
 use flowfold_wire::Field;
 use foldhash::fast::RandomState;
 
@@ -22,6 +22,7 @@ pub(super) struct MapEntryError {
 #[derive(Default)]
 pub(super) struct MapEntries {
     builder: MapBuilder,
+    tuples: TupleKeys,
     /// The index of each distinct value, by its text.
     value_indices: HashMap<String, u32, RandomState>,
     /// For each value, the position at which it first appears.
@@ -44,6 +45,12 @@ impl MapEntries {
             }
         };
         self.builder.add(key, index, position);
+    }
+
+    /// `further` are the keys of the columns after the first, if there are any.
+    pub(super) fn add_tuple(&mut self, first: MapKey, further: &[MapKey], value: &str, position: u32) {
+        let key = if further.is_empty() { first } else { self.tuples.join([&[first], further].concat(), position) };
+        self.add(key, value, position);
     }
 
     /// Warns of values that are probably one name spelled in two ways, since each would get rows of its own.
@@ -79,12 +86,14 @@ impl MapEntries {
             Some(_) => MapValues::Texts(texts),
             None => infer_type(texts, &self.first_positions)?,
         };
-        self.builder.finish(values).map_err(|AmbiguousKeys { earlier, later }| MapEntryError {
-            position: later,
-            cause: format!(
-                "this key repeats or partly overlaps that of {position_name} {earlier}, so its value is ambiguous"
-            ),
-        })
+        self.builder.finish(values).and_then(|map| self.tuples.finish(map)).map_err(
+            |AmbiguousKeys { earlier, later }| MapEntryError {
+                position: later,
+                cause: format!(
+                    "this key repeats or partly overlaps that of {position_name} {earlier}, so its value is ambiguous"
+                ),
+            },
+        )
     }
 }
 

@@ -41,9 +41,15 @@ fn from_entries(
     let mut warnings = MapWarnings::default();
     for ((text, value), position) in entries.iter().zip(1..) {
         require(!value.is_empty(), "the value is empty").at(text)?;
-        let key = request.kind.parse(text.trim()).at(text)?;
-        check_host_bits(text.trim(), &key, position, &mut warnings);
-        map.add(key, value, position);
+        let cells: Vec<_> = text.splitn(1 + request.further.len(), ',').map(str::trim).collect();
+        require(cells.len() > request.further.len(), "needs a key for each field, with commas between them")
+            .at(text)?;
+        let mut keys = Vec::new();
+        for (kind, cell) in [request.kind].into_iter().chain(request.further).zip(cells) {
+            keys.push(kind.parse(cell).at(text)?);
+            check_host_bits(cell, &keys[keys.len() - 1], position, &mut warnings);
+        }
+        map.add_tuple(keys.remove(0), &keys, value, position);
     }
     let map = map.finish(wanted, "entry").or_else(|MapEntryError { position, cause }| {
         let (key, _) = &entries.0[position as usize - 1];
@@ -65,9 +71,11 @@ fn from_file(path: &Path, request: MapRequest<'_>, wanted: Option<&Field>) -> Se
     let mut warnings = MapWarnings::default();
     let choices = if mmdb::is_database(&bytes) {
         require(request.kind.is_address(), "a MaxMind database can look up addresses only")?;
-        let for_text =
-            [&spec.key_column, &spec.extent_column, &spec.value_column].iter().any(|column| column.is_some())
-                || spec.encoding.is_some();
+        require(request.further.is_empty(), "a MaxMind database can look up one field only")?;
+        let for_text = spec.key_column.is_some()
+            || spec.extent_column.is_some()
+            || spec.value_column.is_some()
+            || spec.encoding.is_some();
         require(!for_text, "a MaxMind database has no columns or encoding; choose its value with `field`")?;
         let field = mmdb::read(&bytes, spec.field.as_deref(), &mut map).map_err(in_file)?;
         vec![format!("Values are from the field `{field}`.")]

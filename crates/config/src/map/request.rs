@@ -9,4 +9,6 @@ pub(crate) struct MapRequest<'a> {
     pub name: &'a str,
     pub spec: &'a MapFile,
     pub kind: &'a MapKeyKind,
+    /// The kinds of the key's columns after the first.
+    pub further: &'a [MapKeyKind],
 }

@@ -6,13 +6,10 @@ use std::path::Path;
 use flowfold_wire::{DataType, Field, Semantics};
 use ipnet::IpNet;
 
-use super::columns::camel_case;
 use super::context::RuleContext;
-use super::maps::LoadedMap;
 use super::patterns;
 use crate::error::{AtSetting, SettingResult, convert_each, in_range, require};
 use crate::file::{AnonymizeFile, KeyFile, MaskFile};
-use crate::map::MapKeyKind;
 use crate::yaml::ScalarText;
 use crate::{AddressOutput, Key, KeyOutput, Literal, Secret, Source, Step, literal, text};
 
@@ -32,7 +29,11 @@ impl RuleContext<'_> {
         if let Some(settings) = self.settings_of_field(written) {
             return self.key(&settings);
         }
-        let [name] = &written.field.0[..] else { return Err("needs one element").at("field") };
+        let name = match &written.field.0[..] {
+            [] => return Err("needs an element").at("field"),
+            [_, _, ..] if written.map.is_none() => return Err("has several elements, which need a `map`").at("field"),
+            [first, ..] => first,
+        };
         let (name, appended) = split_mask(name)?;
         let source = self.source(name).at("field")?;
         let field = self.field_of(&source);
@@ -68,7 +69,7 @@ impl RuleContext<'_> {
         Ok(Key { source, steps, default, output: KeyOutput::Field(output) })
     }
 
-    fn key_default(&self, written: &KeyFile, field: &Field) -> SettingResult<Option<Literal>> {
+    pub(super) fn key_default(&self, written: &KeyFile, field: &Field) -> SettingResult<Option<Literal>> {
         let default = written.default.as_ref().map(|text| literal::parse(field, &text.0)).transpose().at("default")?;
         let too_long = matches!(&default, Some(Literal::Bytes(bytes)) if bytes.len() > self.text_length);
         require(!too_long, format!("is longer than `limits.text_length`, {} octets", self.text_length))
@@ -123,53 +124,6 @@ impl RuleContext<'_> {
             Some(known) if known.data_type == DataType::Unsigned8 => Field { name, ..known },
             _ => self.own_element(&name, DataType::Unsigned8, Semantics::Quantity),
         }
-    }
-
-    fn mapped_key(&self, written: &KeyFile, map: &str, source: Source, mut steps: Vec<Step>) -> SettingResult<Key> {
-        let field = self.field_of(&source);
-        let kind = match field.data_type {
-            data_type if data_type.is_signed() || data_type.is_float() => {
-                return Err(format!("cannot look up {}, which is {}", field.name, data_type.name())).at("map");
-            }
-            _ => MapKeyKind::of(&field),
-        };
-        let named = written.name.as_deref().and_then(|name| self.elements.field(name.trim()));
-        let fill = self.fill(written.fill.as_ref(), named.as_ref()).at("fill")?;
-        // The key has the type of the element that it fills, even if `as` names a wider one.
-        let target = fill.clone().or(named);
-        if let Some(target) = &target {
-            let holds = target.data_type.is_unsigned() || target.data_type == DataType::String;
-            require(holds, format!("maps give numbers or text, and {} is {}", target.name, target.data_type.name()))
-                .at("as")?;
-        }
-        let text_default = written.default.as_ref().is_some_and(|text| literal::number_or_asn(text).is_none());
-        let LoadedMap { name, map, value_type } = self.maps.get(map, &kind, target.as_ref(), text_default)?;
-        let longest =
-            map.values().iter().map(|value| if let Literal::Bytes(text) = value { text.len() } else { 0 }).max();
-        let cause = format!("has a value longer than `limits.text_length`, {} octets", self.text_length);
-        require(longest.unwrap_or(0) <= self.text_length, cause).at("map")?;
-
-        let unrenamed = target.unwrap_or_else(|| {
-            self.own_element(&camel_case(&format!("{name}Of"), &field.name), value_type, Semantics::Identifier)
-        });
-        let default = self.key_default(written, &unrenamed)?;
-        steps.push(Step::Map { name: name.to_owned(), map, fill });
-        Ok(Key { source, steps, default, output: KeyOutput::Field(self.renamed(unrenamed, written.name.as_deref())?) })
-    }
-
-    /// Resolves `fill`: the element whose value in the flow takes precedence over the map, unless it is zero.
-    fn fill(&self, written: Option<&ScalarText>, named: Option<&Field>) -> Result<Option<Field>, String> {
-        let Some(written) = written else { return Ok(None) };
-        let field = match literal::boolean(written) {
-            Some(false) => return Ok(None),
-            Some(true) => named.cloned().ok_or("`fill: true` needs an element in `as`; or name the element here")?,
-            None => self.field_of(&self.elements.source(written)?),
-        };
-        require(
-            field.data_type.is_unsigned(),
-            format!("needs an element that is a number, which {} is not", field.name),
-        )?;
-        Ok(Some(field))
     }
 }
 

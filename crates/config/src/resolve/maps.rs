@@ -16,7 +16,7 @@ use crate::{Literal, Map};
 #[derive(PartialEq, Eq, Hash)]
 struct MapCacheKey<'a> {
     name: &'a str,
-    keys: KeySignature,
+    keys: Vec<KeySignature>,
     values: Option<TypeSignature>,
 }
 
@@ -55,7 +55,7 @@ impl<'a> MapLoader<'a> {
     pub(super) fn get(
         &self,
         name: &str,
-        kind: &MapKeyKind,
+        kinds: &[MapKeyKind],
         target: Option<&Field>,
         text_default: bool,
     ) -> SettingResult<LoadedMap<'a>> {
@@ -75,11 +75,15 @@ impl<'a> MapLoader<'a> {
             length: data_type.length(),
         }));
 
-        let cache_key = MapCacheKey { name, keys: kind.signature(), values: wanted.as_ref().map(TypeSignature::of) };
+        let cache_key = MapCacheKey {
+            name,
+            keys: kinds.iter().map(MapKeyKind::signature).collect(),
+            values: wanted.as_ref().map(TypeSignature::of),
+        };
         let cached = self.loaded.borrow().get(&cache_key).cloned();
         let map = match cached {
             Some(map) => map,
-            None => self.load(MapRequest { name, spec, kind }, wanted.as_ref())?,
+            None => self.load(MapRequest { name, spec, kind: &kinds[0], further: &kinds[1..] }, wanted.as_ref())?,
         };
         self.loaded.borrow_mut().insert(cache_key, Arc::clone(&map));
         let found = if matches!(map.values().first(), Some(Literal::Bytes(_))) {

@@ -7,6 +7,7 @@ mod context;
 mod declarations;
 mod fields;
 mod keys;
+mod look_ups;
 mod maps;
 mod outputs;
 mod patterns;

@@ -88,7 +88,10 @@ impl Key {
 
     /// How many derived fields lie between it and the flow's elements.
     pub(crate) fn depth(&self) -> usize {
-        if let Source::Derived(derived) = &self.source { 1 + derived.key.depth() } else { 0 }
+        let further =
+            self.steps.iter().flat_map(|step| if let Step::Map { further, .. } = step { &further[..] } else { &[] });
+        let depth = |source: &Source| if let Source::Derived(derived) = source { 1 + derived.key.depth() } else { 0 };
+        further.map(depth).fold(depth(&self.source), usize::max)
     }
 
     /// The name that the key is, if it is one as it stands. Such a key can get its name after its flows.
@@ -108,7 +111,8 @@ pub enum Step {
     /// An unsigned number in one of these sorted, disjoint ranges becomes the range's start. Other numbers are kept.
     Ranges(Vec<RangeInclusive<u64>>),
     /// Looks the value up. With `fill`, the map is used only where the flow's value of that element is zero or absent.
-    Map { name: String, map: Arc<Map>, fill: Option<Field> },
+    /// `further` are the fields that are looked up along with the value, in a map of several key columns.
+    Map { name: String, map: Arc<Map>, further: Vec<Source>, fill: Option<Field> },
     /// Replaces an address by its Crypto-PAn pseudonym under this key.
     Anonymize(Secret),
 }

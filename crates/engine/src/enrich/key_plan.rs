@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use flowfold_config::{Key, KeyOutput, Literal, Map, Source, Step};
-use flowfold_wire::ie;
+use flowfold_wire::{Field, ie};
 
 use super::operation::Operation;
 use super::{Derivation, Enrichment};
@@ -50,26 +50,31 @@ impl PlannedKey {
 }
 
 /// The derivations of one key so far.
-struct Chain<'a> {
-    enrichment: &'a mut Enrichment,
+struct Chain<'a, 'b> {
+    planner: &'a mut KeyPlanner<'b>,
     for_every_flow: bool,
     column: ColumnId,
     kind: ValueKind,
 }
 
-impl Chain<'_> {
+impl Chain<'_, '_> {
     fn add(&mut self, operation: Operation, kind: ValueKind) {
+        self.add_with(Vec::new(), operation, kind);
+    }
+
+    fn add_with(&mut self, further: Vec<ColumnId>, operation: Operation, kind: ValueKind) {
         let Self { column: input, for_every_flow, .. } = *self;
-        self.column = self.enrichment.add(Derivation { input, operation, kind, for_every_flow });
+        self.column = self.planner.enrichment.add(Derivation { input, further, operation, kind, for_every_flow });
         self.kind = kind;
     }
 
-    fn add_find(&mut self, map: &Arc<Map>) {
-        self.add(Operation::Find(map.clone()), ValueKind::Unsigned { bits: 32 });
+    fn add_find(&mut self, map: &Arc<Map>, further: &[Source]) {
+        let further = further.iter().map(|source| self.planner.values(source, self.for_every_flow).0).collect();
+        self.add_with(further, Operation::Find(map.clone()), ValueKind::Unsigned { bits: 32 });
     }
 
-    fn add_map(&mut self, map: &Arc<Map>, kind: ValueKind) {
-        self.add_find(map);
+    fn add_map(&mut self, map: &Arc<Map>, further: &[Source], kind: ValueKind) {
+        self.add_find(map, further);
         let number = |value: &Literal| if let &Literal::Unsigned(number) = value { Some(number) } else { None };
         match (kind, map.values().iter().map(number).collect()) {
             (ValueKind::Unsigned { .. }, Some(numbers)) => self.add(Operation::Numbers(numbers), kind),
@@ -77,22 +82,26 @@ impl Chain<'_> {
         }
     }
 
-    /// `mapped` is the kind of a map's values, unless they fill an element.
-    fn add_step(&mut self, step: &Step, key: &Key, mapped: ValueKind, columns: &mut ColumnSet) {
+    fn add_step(&mut self, step: &Step, key: &Key) {
         let operation = match step {
             &Step::Mask { v4, v6 } => Operation::Mask { v4, v6 },
             &Step::Bits(bits) => Operation::Bits(bits),
             &Step::Bucket(size) => Operation::Bucket(size),
             Step::Ranges(ranges) => Operation::Ranges(ranges.clone()),
             Step::Anonymize(secret) => Operation::Anonymize(Box::new(CryptoPan::new(secret))),
-            Step::Map { map, fill: None, .. } => return self.add_map(map, mapped),
-            Step::Map { map, fill: Some(field), .. } => {
-                let column = columns.index(ColumnContent::of(&Source::Element(field.clone())));
-                self.add_map(map, columns.kind(column));
-                Operation::Fill { column, keeps_zero: key.default.is_none() }
+            Step::Map { map, further, fill, .. } => {
+                return self.add_look_up(key, fill.as_ref(), |chain, kind| chain.add_map(map, further, kind));
             }
         };
         self.add(operation, self.kind);
+    }
+
+    /// `look_up` is told the kind that its values are to have.
+    fn add_look_up(&mut self, key: &Key, fill: Option<&Field>, look_up: impl FnOnce(&mut Self, ValueKind)) {
+        let Some(field) = fill else { return look_up(self, self.planner.output_kind(key)) };
+        let column = self.planner.columns.index(ColumnContent::of(&Source::Element(field.clone())));
+        look_up(self, self.planner.columns.kind(column));
+        self.add(Operation::Fill { column, keeps_zero: key.default.is_none() }, self.kind);
     }
 
     /// Ends a key whose column has digests. A record's `own` value goes before it, and the `default` after it.
@@ -127,11 +136,14 @@ impl Chain<'_> {
     }
 }
 
-/// The map that gives a key its final value, if that is a text, and the steps before it.
-fn final_text_map(key: &Key, kind: ValueKind) -> Option<(&Arc<Map>, &[Step])> {
-    let (Step::Map { map, fill: None, .. }, before) = key.steps.split_last()? else { return None };
-    matches!((kind, map.values().first()), (ValueKind::Bytes { .. }, None | Some(Literal::Bytes(_))))
-        .then_some((map, before))
+/// The map that gives a key its final value, if that is a text; its further fields; and the steps before it.
+fn final_text_map(key: &Key, kind: ValueKind) -> Option<(&Arc<Map>, &[Source], &[Step])> {
+    let (Step::Map { map, further, fill: None, .. }, before) = key.steps.split_last()? else { return None };
+    matches!((kind, map.values().first()), (ValueKind::Bytes { .. }, None | Some(Literal::Bytes(_)))).then_some((
+        map,
+        &further[..],
+        before,
+    ))
 }
 
 /// Adds the columns that keys and fields need.
@@ -144,12 +156,12 @@ pub(crate) struct KeyPlanner<'a> {
 impl KeyPlanner<'_> {
     pub(crate) fn key(&mut self, key: &Key, for_every_flow: bool) -> PlannedKey {
         let (mapped, default) = (self.output_kind(key), key.default.as_ref());
-        if let Some((map, before)) = final_text_map(key, mapped) {
+        if let Some((map, further, before)) = final_text_map(key, mapped) {
             // The texts' digests are worked out here once, so no flow has to copy a text.
             let (column, kind) = self.after_steps(key, before, for_every_flow);
             let own = self.own_column(key, mapped);
-            let mut chain = Chain { enrichment: self.enrichment, for_every_flow, column, kind };
-            chain.add_find(map);
+            let mut chain = Chain { planner: self, for_every_flow, column, kind };
+            chain.add_find(map, further);
             let origin = ValueOrigin::Map { indices: chain.column, map: map.clone() };
             let digests = map.values().iter().map(|value| digest(&mapped.literal(value))[0]);
             chain.add(Operation::Numbers(digests.collect()), ValueKind::NUMBER);
@@ -160,7 +172,7 @@ impl KeyPlanner<'_> {
             None => self.after_steps(key, &key.steps, for_every_flow),
         };
         let own = self.own_column(key, kind);
-        let mut chain = Chain { enrichment: self.enrichment, for_every_flow, column, kind };
+        let mut chain = Chain { planner: self, for_every_flow, column, kind };
         match choose_coding(key, kind, own.is_some()) {
             KeyCoding::Digest { words } => {
                 chain.add(Operation::Digest, if words == 1 { ValueKind::NUMBER } else { ValueKind::V6 });
@@ -176,7 +188,7 @@ impl KeyPlanner<'_> {
         let key = &derived.key;
         let (column, kind) = self.after_steps(key, &key.steps, for_every_flow);
         let own = self.own_column(key, kind);
-        let chain = Chain { enrichment: self.enrichment, for_every_flow, column, kind };
+        let chain = Chain { planner: self, for_every_flow, column, kind };
         (chain.end_in_values(own, key.default.as_ref()).column, kind)
     }
 
@@ -206,9 +218,9 @@ impl KeyPlanner<'_> {
     }
 
     fn after_steps(&mut self, key: &Key, steps: &[Step], for_every_flow: bool) -> (ColumnId, ValueKind) {
-        let ((column, kind), mapped) = (self.values(&key.source, for_every_flow), self.output_kind(key));
-        let mut chain = Chain { enrichment: self.enrichment, for_every_flow, column, kind };
-        steps.iter().for_each(|step| chain.add_step(step, key, mapped, self.columns));
+        let (column, kind) = self.values(&key.source, for_every_flow);
+        let mut chain = Chain { planner: self, for_every_flow, column, kind };
+        steps.iter().for_each(|step| chain.add_step(step, key));
         (chain.column, chain.kind)
     }
 

@@ -1,12 +1,48 @@
 //! Looks a column up in a map, a batch at a time.
 
-use flowfold_config::{MISS, Map};
+use flowfold_config::{MISS, MOST_KEY_COLUMNS, Map};
 
 use crate::batch::{BATCH, Column, Selection, ValueKind};
 
-/// Sets `output` to the index of each row's value in the map, or to absent.
+/// Sets `output` to the index of each row's value in the map, or to absent. `further` are the key's other columns.
 #[inline(always)]
-pub(super) fn find(map: &Map, len: usize, rows: &Selection, input: &Column, output: &mut Column) {
+pub(super) fn find<'a>(
+    map: &Map,
+    len: usize,
+    rows: &Selection,
+    input: &'a Column,
+    further: impl Iterator<Item = &'a Column>,
+    output: &mut Column,
+) {
+    let found = match map.key_columns().len() {
+        0 => find_each(map, rows, input),
+        _ => find_tuples(map, rows, [input].into_iter().chain(further)),
+    };
+    set_indices(&found, len, output);
+}
+
+#[inline(always)]
+pub(super) fn set_indices(found: &[u32; BATCH], len: usize, output: &mut Column) {
+    output.vectors[0].iter_mut().zip(found).for_each(|(out, &index)| *out = index.into());
+    output.absent = found.map(|index| index == MISS);
+    output.any_absent = output.absent[..len].iter().fold(false, |any, &absent| any | absent);
+}
+
+fn find_tuples<'a>(map: &Map, rows: &Selection, inputs: impl Iterator<Item = &'a Column>) -> [u32; BATCH] {
+    let mut columns = [[0; BATCH]; MOST_KEY_COLUMNS];
+    for ((numbers, column), input) in columns.iter_mut().zip(map.key_columns()).zip(inputs) {
+        *numbers = find_each(column, rows, input);
+    }
+    let mut found = [MISS; BATCH];
+    for row in rows.iter() {
+        let numbers = columns.each_ref().map(|numbers| numbers[row]);
+        found[row] = map.by_tuple(&numbers[..map.key_columns().len()]).unwrap_or(MISS);
+    }
+    found
+}
+
+#[inline(always)]
+fn find_each(map: &Map, rows: &Selection, input: &Column) -> [u32; BATCH] {
     let mut rows = rows.clone();
     rows.retain_present(input);
     let mut found = [MISS; BATCH];
@@ -26,9 +62,7 @@ pub(super) fn find(map: &Map, len: usize, rows: &Selection, input: &Column, outp
         }
         (_, vectors) => map.find_numbers(rows.rows(), |row| vectors[0][row], &mut found),
     }
-    output.vectors[0].iter_mut().zip(found).for_each(|(out, index)| *out = index.into());
-    output.absent = found.map(|index| index == MISS);
-    output.any_absent = output.absent[..len].iter().fold(false, |any, &absent| any | absent);
+    found
 }
 
 /// Sets `output` to the `values` that a column of [`find`] points at. One that its kind cannot hold is absent.

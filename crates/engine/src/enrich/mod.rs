@@ -10,7 +10,7 @@ mod operation;
 use flowfold_sys::vectorised;
 
 pub(crate) use self::key_plan::{KeyPlanner, PlannedKey};
-use self::operation::Operation;
+use self::operation::{Operation, OtherColumns};
 use crate::batch::{Batch, Column, ColumnId, Selection, ValueKind};
 
 /// How each of a batch's derived columns is made. A column comes after the column that it is made from.
@@ -23,6 +23,7 @@ pub(crate) struct Enrichment {
 
 struct Derivation {
     input: ColumnId,
+    further: Vec<ColumnId>,
     operation: Operation,
     kind: ValueKind,
     for_every_flow: bool,
@@ -30,8 +31,11 @@ struct Derivation {
 
 impl Enrichment {
     fn add(&mut self, new: Derivation) -> ColumnId {
-        let is_same =
-            |old: &Derivation| old.input == new.input && old.kind == new.kind && old.operation == new.operation;
+        let is_same = |old: &Derivation| {
+            (old.input, &old.further) == (new.input, &new.further)
+                && old.kind == new.kind
+                && old.operation == new.operation
+        };
         if let Some(index) = self.derivations.iter().position(is_same) {
             self.derivations[index].for_every_flow |= new.for_every_flow;
             return ColumnId::Derived(index);
@@ -69,6 +73,7 @@ impl Enrichment {
             && !self.derivations[index].for_every_flow
         {
             self.complete(self.derivations[index].input, batch, rows);
+            self.derivations[index].further.iter().for_each(|&input| self.complete(input, batch, rows));
             self.derive(index, batch, rows);
         }
     }
@@ -76,13 +81,10 @@ impl Enrichment {
     fn derive(&self, index: usize, batch: &mut Batch, rows: &Selection) {
         let derivation = &self.derivations[index];
         let (earlier, rest) = batch.derived.split_at_mut(index);
-        let input = match derivation.input {
-            ColumnId::Normalized(input) => &batch.columns[input],
-            ColumnId::Derived(input) => &earlier[input],
-        };
+        let others = OtherColumns { normalized: &batch.columns, derived: earlier, further: &derivation.further };
         vectorised(
             #[inline(always)]
-            || derivation.operation.apply(&batch.columns, batch.len, rows, input, &mut rest[0]),
+            || derivation.operation.apply(&others, batch.len, rows, others.get(derivation.input), &mut rest[0]),
         );
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use flowfold_config::Map;
 
 use super::look_up;
-use crate::batch::{Column, Fit, IS_V6_WORD, Selection, ValueKind, Vector};
+use crate::batch::{Column, ColumnId, Fit, IS_V6_WORD, Selection, ValueKind, Vector};
 use crate::cryptopan::CryptoPan;
 use crate::table::digest_vectors;
 
@@ -41,10 +41,37 @@ pub(super) enum Operation {
     PreferDigest(usize),
 }
 
-impl Operation {
-    /// `columns` are the batch's normalised columns, of `len` rows. The output is valid only in `rows`.
+/// What an operation can read besides its input.
+pub(super) struct OtherColumns<'a> {
+    pub(super) normalized: &'a [Column],
+    /// The derived columns that come before the operation's own.
+    pub(super) derived: &'a [Column],
+    /// The operation's inputs after the first.
+    pub(super) further: &'a [ColumnId],
+}
+
+impl<'a> OtherColumns<'a> {
     #[inline(always)]
-    pub(super) fn apply(&self, columns: &[Column], len: usize, rows: &Selection, input: &Column, output: &mut Column) {
+    pub(super) fn get(&self, id: ColumnId) -> &'a Column {
+        match id {
+            ColumnId::Normalized(index) => &self.normalized[index],
+            ColumnId::Derived(index) => &self.derived[index],
+        }
+    }
+}
+
+impl Operation {
+    /// The batch has `len` rows. The output is valid only in `rows`.
+    #[inline(always)]
+    pub(super) fn apply(
+        &self,
+        others: &OtherColumns<'_>,
+        len: usize,
+        rows: &Selection,
+        input: &Column,
+        output: &mut Column,
+    ) {
+        let (columns, further) = (others.normalized, others.further.iter().map(|&id| others.get(id)));
         output.absent = input.absent;
         output.any_absent = input.any_absent;
         let present = || rows.iter().filter(|&row| !input.absent[row]);
@@ -62,7 +89,7 @@ impl Operation {
                     output.set_with(row, |kind, words| kind.put_address(address, words));
                 }
             }
-            Self::Find(map) => look_up::find(map, len, rows, input, output),
+            Self::Find(map) => look_up::find(map, len, rows, input, further, output),
             Self::Numbers(values) => look_up::take_numbers(values, len, input, output),
             Self::Values(map) => {
                 for row in rows.iter() {

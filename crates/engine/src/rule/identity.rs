@@ -122,9 +122,10 @@ fn key(key: &Key) -> String {
         Step::Bits(bits) => format!(" bits {bits}"),
         Step::Bucket(size) => format!(" bucket {size}"),
         Step::Ranges(ranges) => format!(" ranges {}", numbers(ranges.iter().flat_map(|at| [*at.start(), *at.end()]))),
-        Step::Map { name, fill, .. } => {
+        Step::Map { name, further, fill, .. } => {
+            let further: String = further.iter().map(|other| format!(" and {}", source(other))).collect();
             let fill = fill.as_ref().map_or(String::new(), |field| field.element.to_string());
-            format!(" map {} fill {fill}", octets(name.to_ascii_lowercase().as_bytes()))
+            format!("{further} map {} fill {fill}", octets(name.to_ascii_lowercase().as_bytes()))
         }
         // The identity travels to other hosts, so the pseudonym of one address stands for the secret.
         Step::Anonymize(secret) => format!(" anonymize {}", CryptoPan::new(secret).anonymize(UNUSED_ADDRESS.into())),

@@ -4,7 +4,7 @@ use super::extents::{ExtentColumn, ExtentGuess, guess_extent};
 use super::headings::{self, Heading};
 use super::key_columns::{KeyChoice, choose_keys};
 use super::sample::{ColumnProfile, TableSample};
-use crate::error::unknown_name;
+use crate::error::{require, unknown_name};
 use crate::literal;
 use crate::map::entries::MapEntryError;
 use crate::map::key::MapKeyKind;
@@ -18,6 +18,8 @@ pub(super) struct KeyColumn {
 
 pub(super) struct MapColumns {
     pub keys: Vec<KeyColumn>,
+    /// Where a key has several fields, the columns of those after the first.
+    pub further: Vec<usize>,
     pub value: usize,
 }
 
@@ -27,7 +29,7 @@ impl MapColumns {
         request: MapRequest<'_>,
         warnings: &mut MapWarnings,
     ) -> Result<Self, MapEntryError> {
-        let MapRequest { name, spec, kind } = request;
+        let MapRequest { name, spec, kind, .. } = request;
         let line = table.top().line;
         let on_line = |cause| MapEntryError { position: line, cause };
         let given = |setting: Option<&str>| setting.map(|text| column_named(table, text)).transpose().map_err(on_line);
@@ -38,14 +40,18 @@ impl MapColumns {
             return Err(on_line("`extent_column` is for keys that are addresses or numbers".to_owned()));
         }
         let value = given(spec.value_column.as_deref())?;
-        let KeyChoice { chosen, rivals } = match given(spec.key_column.as_deref())? {
-            Some(key) => KeyChoice { chosen: vec![key], rivals: Vec::new() },
+        let named_keys = named_keys(table, request, value).map_err(on_line)?;
+        let further = named_keys.get(1..).unwrap_or_default().to_vec();
+        let KeyChoice { chosen, rivals } = match named_keys.first() {
+            Some(&key) => KeyChoice { chosen: vec![key], rivals: Vec::new() },
             None => choose_keys(table, request, value, extent),
         };
-        let value = value.or(table.headed(name).filter(|column| !chosen.contains(column)));
+        let value = value.or(table.headed(name).filter(|column| !chosen.contains(column) && !further.contains(column)));
 
         let mut free: Vec<usize> = table.columns.iter().map(|column| column.index).collect();
-        free.retain(|column| !chosen.contains(column) && ![value, extent].contains(&Some(*column)));
+        free.retain(|column| {
+            !chosen.contains(column) && !further.contains(column) && ![value, extent].contains(&Some(*column))
+        });
         let mut keys = Vec::new();
         for &index in &chosen {
             let mut extent = extent.map(|column| ExtentColumn::new(table, column));
@@ -55,7 +61,7 @@ impl MapColumns {
             }
             keys.push(KeyColumn { index, extent });
         }
-        let mut columns = Self { keys, value: 0 };
+        let mut columns = Self { keys, further, value: 0 };
         columns.value = match (value, free.as_slice()) {
             (Some(column), _) => column,
             (None, &[column])
@@ -81,7 +87,7 @@ impl MapColumns {
     /// The rightmost column that is read.
     pub(super) fn last(&self) -> usize {
         let keys = self.keys.iter().map(|key| key.index.max(key.extent.map_or(0, |extent| extent.index)));
-        keys.fold(self.value, usize::max)
+        keys.chain(self.further.iter().copied()).fold(self.value, usize::max)
     }
 
     pub(super) fn describe(&self, table: &TableSample<'_>) -> Vec<String> {
@@ -89,8 +95,30 @@ impl MapColumns {
             Some(extent) => format!("Keys are from {} with {}.", table.label(key.index), table.label(extent.index)),
             None => format!("Keys are from {}.", table.label(key.index)),
         });
-        keys.chain([format!("Values are from {}.", table.label(self.value))]).collect()
+        let further =
+            self.further.iter().map(|&column| format!("The next part of each key is from {}.", table.label(column)));
+        keys.chain(further).chain([format!("Values are from {}.", table.label(self.value))]).collect()
     }
+}
+
+/// The column of each of a key's fields, unless the key has one field whose column is left to be found.
+fn named_keys(table: &TableSample<'_>, request: MapRequest<'_>, value: Option<usize>) -> Result<Vec<usize>, String> {
+    let fields = 1 + request.further.len();
+    let others = || table.columns.iter().map(|column| column.index).filter(|&index| Some(index) != value);
+    let columns: Vec<_> = match &request.spec.key_column {
+        Some(names) => names.0.iter().map(|name| column_named(table, name)).collect::<Result<_, _>>()?,
+        None if fields == 1 => return Ok(Vec::new()),
+        // Headings may be in any order, so only a file without them is taken to follow the fields.
+        None if table.header.is_none() && table.columns.len() == fields + 1 => others().take(fields).collect(),
+        None => return Err(format!("the key has {fields} fields, so list their columns in `key_column`")),
+    };
+    let plural = |count| if count == 1 { "" } else { "s" };
+    let listed = columns.len();
+    require(
+        listed == fields,
+        format!("`key_column` has {listed} column{}, and the key {fields} field{}", plural(listed), plural(fields)),
+    )?;
+    Ok(columns)
 }
 
 /// The column that a setting names by its number or heading.

@@ -58,8 +58,9 @@ pub(super) fn find_header(
 fn named_header(top: &[DelimitedRow<'_>], request: MapRequest<'_>) -> Option<usize> {
     let spec = request.spec;
     let extent = spec.extent_column.as_deref().filter(|text| !text.eq_ignore_ascii_case("none"));
-    let settings = [spec.key_column.as_deref(), spec.value_column.as_deref(), extent];
-    let mut names = settings.into_iter().flatten().filter(|text| text.parse::<usize>().is_err()).peekable();
+    let keys = spec.key_column.iter().flat_map(|columns| &columns.0).map(|column| &**column);
+    let mut names =
+        keys.chain(spec.value_column.as_deref()).chain(extent).filter(|text| text.parse::<usize>().is_err()).peekable();
     names.peek()?;
     top.iter().position(|row| names.clone().any(|name| has_cell(row, name)))
 }

@@ -2,11 +2,14 @@
 
 use std::net::IpAddr;
 
+use flowfold_lookup::MapKey;
+
 use super::columns::{KeyColumn, MapColumns};
 use super::placeholders::is_formula_error;
 use super::rows::DelimitedRow;
 use super::sample::is_filled;
 use super::values::check_value;
+use crate::error::require;
 use crate::map::entries::{MapEntries, check_host_bits};
 use crate::map::request::MapRequest;
 use crate::map::warnings::{MapWarningKind, MapWarnings, quote};
@@ -90,12 +93,13 @@ impl MapRowReader<'_> {
             return Err(OPEN_QUOTE.to_owned());
         }
 
+        let further = self.further_keys(row)?;
         let has_several = self.columns.keys.len() > 1;
         let mut first_key = None;
         for column in &self.columns.keys {
             let cell = row.cell(column.index);
             if !cell.is_empty() && (!has_several || is_filled(cell) || is_formula_error(cell)) {
-                self.add_keys(row, column, value)?;
+                self.add_keys(row, column, &further, value)?;
                 first_key.get_or_insert(cell);
             }
         }
@@ -116,7 +120,27 @@ impl MapRowReader<'_> {
         Ok(())
     }
 
-    fn add_keys(&mut self, row: &DelimitedRow<'_>, column: &KeyColumn, value: &str) -> Result<(), String> {
+    fn further_keys(&mut self, row: &DelimitedRow<'_>) -> Result<Vec<MapKey>, String> {
+        let mut keys = Vec::new();
+        for (&column, kind) in self.columns.further.iter().zip(self.request.further) {
+            let cell = row.cell(column);
+            require(!cell.contains('\n'), OPEN_QUOTE)?;
+            if cell.is_empty() || is_formula_error(cell) {
+                return Err(format!("this row lacks the part of its key in column {}", column + 1));
+            }
+            keys.push(kind.parse(cell)?);
+            check_host_bits(cell, &keys[keys.len() - 1], row.line, self.warnings);
+        }
+        Ok(keys)
+    }
+
+    fn add_keys(
+        &mut self,
+        row: &DelimitedRow<'_>,
+        column: &KeyColumn,
+        further: &[MapKey],
+        value: &str,
+    ) -> Result<(), String> {
         let cell = row.cell(column.index);
         let kind = self.request.kind;
         let joined = column.extent.and_then(|extent| extent.join(cell, row.cell(extent.index), kind));
@@ -130,10 +154,12 @@ impl MapRowReader<'_> {
                 )
             });
         }
-        self.add_key(joined.as_deref().unwrap_or(cell), value, row.line).or_else(|cause| match kind.split_list(cell) {
-            Some(list) => list.iter().try_for_each(|text| self.add_key(text, value, row.line)),
-            None if cell.contains('\n') => Err(OPEN_QUOTE.to_owned()),
-            None => Err(cause),
+        self.add_key(joined.as_deref().unwrap_or(cell), further, value, row.line).or_else(|cause| {
+            match kind.split_list(cell) {
+                Some(list) => list.iter().try_for_each(|text| self.add_key(text, further, value, row.line)),
+                None if cell.contains('\n') => Err(OPEN_QUOTE.to_owned()),
+                None => Err(cause),
+            }
         })
     }
 
@@ -151,7 +177,7 @@ impl MapRowReader<'_> {
         }
     }
 
-    fn add_key(&mut self, text: &str, value: &str, line: u32) -> Result<(), String> {
+    fn add_key(&mut self, text: &str, further: &[MapKey], value: &str, line: u32) -> Result<(), String> {
         let key = self.request.kind.parse(text)?;
         check_host_bits(text, &key, line, self.warnings);
         if self.request.kind.is_text() && is_formula_error(text) {
@@ -159,8 +185,8 @@ impl MapRowReader<'_> {
         }
         // A name that was pasted from a web page must equal the same name typed.
         match !value.is_ascii() && value.contains(NO_BREAK_SPACES) {
-            true => self.map.add(key, &value.replace(NO_BREAK_SPACES, " "), line),
-            false => self.map.add(key, value, line),
+            true => self.map.add_tuple(key, further, &value.replace(NO_BREAK_SPACES, " "), line),
+            false => self.map.add_tuple(key, further, value, line),
         }
         Ok(())
     }
