@@ -1,5 +1,7 @@
 //! Look-up in nested ranges of numbers, where the innermost wins. Prefixes are such ranges.
 
+use std::ops::RangeInclusive;
+
 use crate::trie::{MISS, Trie};
 use crate::trie_update::Run;
 
@@ -16,50 +18,77 @@ pub(crate) struct RangeEntry {
 /// Builds a trie of keys that have this many `bits`. Fails with two entries that conflict: they overlap without nesting,
 /// or give the same keys different values.
 pub(crate) fn build_trie(entries: Vec<RangeEntry>, bits: u32) -> Result<Trie, [RangeEntry; 2]> {
-    // With either root, nodes end at the most usual prefix lengths, /24 and /48.
-    let root_bits = match entries.len() {
-        0 => 1,
-        1..1024 => 12,
-        _ => 18,
-    };
+    let mut trie = Trie::for_entries(entries.len());
     let mut runs = flatten(entries)?;
     runs.pop_if(|run| run.0.unbounded_shr(bits) != 0);
     runs.iter_mut().for_each(|run| run.0 <<= 128 - bits);
-    let mut trie = Trie::new(root_bits);
     trie.replace(&(0..=u128::MAX), &runs);
     Ok(trie)
 }
 
 /// Turns nested ranges into runs. The first run starts at zero.
 fn flatten(mut entries: Vec<RangeEntry>) -> Result<Vec<Run>, [RangeEntry; 2]> {
-    fn begin(runs: &mut Vec<Run>, first: u128, value: u32) {
-        runs.pop_if(|run| run.0 == first);
-        if runs.last().is_none_or(|run| run.1 != value) {
-            runs.push((first, value));
-        }
-    }
-
-    // An outer range sorts before the ranges within it, so `open` is a stack with the innermost on top.
     entries.sort_unstable_by_key(|entry| (entry.first, !entry.last, entry.position));
-    let mut runs = vec![(0, MISS)];
-    let mut open: Vec<RangeEntry> = Vec::new();
-    for next in entries.into_iter().map(Some).chain([None]) {
-        while let Some(ended) = open.pop_if(|inner| next.is_none_or(|entry| inner.last < entry.first)) {
-            if let Some(after) = ended.last.checked_add(1) {
-                begin(&mut runs, after, open.last().map_or(MISS, |outer| outer.value));
-            }
-        }
-        let Some(entry) = next else { break };
-        if let Some(&outer) = open.last() {
+    let mut ranges = NestedRanges::new(0..=u128::MAX, MISS);
+    for entry in entries {
+        if let Some(outer) = ranges.open(entry) {
             let same_keys = (outer.first, outer.last) == (entry.first, entry.last);
             if outer.last < entry.last || same_keys && outer.value != entry.value {
                 return Err([outer, entry]);
             }
         }
-        begin(&mut runs, entry.first, entry.value);
-        open.push(entry);
     }
-    Ok(runs)
+    ranges.close_before(None);
+    Ok(ranges.runs)
+}
+
+/// New values for a stretch of a trie's keys. Ranges are added by their first keys, and an outer one before those in it.
+pub struct NestedRanges {
+    keys: RangeInclusive<u128>,
+    /// The value of the keys that no range covers.
+    outside: u32,
+    runs: Vec<Run>,
+    /// The ranges that cover the latest one, with the innermost on top.
+    open: Vec<RangeEntry>,
+}
+
+impl NestedRanges {
+    pub fn new(keys: RangeInclusive<u128>, outside: u32) -> Self {
+        Self { runs: vec![(*keys.start(), outside)], keys, outside, open: Vec::new() }
+    }
+
+    pub fn add(&mut self, keys: RangeInclusive<u128>, value: u32) {
+        self.open(RangeEntry { first: *keys.start(), last: *keys.end(), value, position: 0 });
+    }
+
+    pub fn write_to(mut self, trie: &mut Trie) {
+        self.close_before(None);
+        trie.replace(&self.keys, &self.runs);
+    }
+
+    /// Returns the innermost range in which the entry starts.
+    fn open(&mut self, entry: RangeEntry) -> Option<RangeEntry> {
+        self.close_before(Some(entry.first));
+        let outer = self.open.last().copied();
+        self.begin_run(entry.first, entry.value);
+        self.open.push(entry);
+        outer
+    }
+
+    fn close_before(&mut self, key: Option<u128>) {
+        while let Some(ended) = self.open.pop_if(|inner| key.is_none_or(|key| inner.last < key)) {
+            if ended.last < *self.keys.end() {
+                self.begin_run(ended.last + 1, self.open.last().map_or(self.outside, |outer| outer.value));
+            }
+        }
+    }
+
+    fn begin_run(&mut self, first: u128, value: u32) {
+        self.runs.pop_if(|run| run.0 == first);
+        if self.runs.last().is_none_or(|run| run.1 != value) {
+            self.runs.push((first, value));
+        }
+    }
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@
 
 use std::hint::select_unpredictable;
 
-use flowfold_sys::prefetch;
+use flowfold_sys::{AppendVec, prefetch};
 
 /// The value of keys that no entry covers.
 pub const MISS: u32 = u32::MAX >> 1;
@@ -53,13 +53,14 @@ pub(crate) struct Tail {
 }
 
 /// A table from keys to values below [`MISS`]. A clone is a snapshot, which later changes leave as it is.
+/// It copies only the root.
 #[derive(Clone)]
-pub(crate) struct Trie {
+pub struct Trie {
     pub(crate) root_bits: u32,
     pub(crate) root: Vec<u32>,
-    pub(crate) nodes: Vec<Node>,
-    pub(crate) values: Vec<u32>,
-    pub(crate) tails: Vec<Tail>,
+    pub(crate) nodes: AppendVec<Node>,
+    pub(crate) values: AppendVec<u32>,
+    pub(crate) tails: AppendVec<Tail>,
     /// How many nodes there were when none was out of use.
     pub(crate) live_nodes: usize,
 }
@@ -68,12 +69,23 @@ impl Trie {
     /// An empty table. The first `root_bits` of a key, from 1 to 24, pick an entry of four octets.
     pub(crate) fn new(root_bits: u32) -> Self {
         let root = vec![MISS; 1 << root_bits];
-        Self { root_bits, root, nodes: Vec::new(), values: Vec::new(), tails: Vec::new(), live_nodes: 0 }
+        let (nodes, values, tails) = Default::default();
+        Self { root_bits, root, nodes, values, tails, live_nodes: 0 }
+    }
+
+    /// An empty table whose root suits so many entries.
+    pub fn for_entries(entries: usize) -> Self {
+        Self::new(root_bits_for(entries))
+    }
+
+    /// Whether so many entries should have a larger root.
+    pub fn is_too_small_for(&self, entries: usize) -> bool {
+        self.root_bits < root_bits_for(entries)
     }
 
     /// Sets `found[row]` to the value of `key(row)`, or to [`MISS`], for each of `rows`.
     #[inline(always)]
-    pub(crate) fn find_all(&self, rows: &[u8], key: impl Fn(usize) -> u128, found: &mut [u32; MOST_KEYS]) {
+    pub fn find_all(&self, rows: &[u8], key: impl Fn(usize) -> u128, found: &mut [u32; MOST_KEYS]) {
         let root_index = |row: u8| ((key(row.into()) >> 64) as u64 >> (64 - self.root_bits)) as usize;
         rows.iter().for_each(|&row| prefetch(self.root.as_ptr().wrapping_add(root_index(row))));
         let mut at_node = RowQueue::new();
@@ -109,6 +121,15 @@ impl Trie {
         for &row in &at_value.rows[..at_value.len] {
             found[usize::from(row)] = self.values[found[usize::from(row)] as usize];
         }
+    }
+}
+
+/// With either root, nodes end at the most usual prefix lengths, /24 and /48.
+fn root_bits_for(entries: usize) -> u32 {
+    match entries {
+        0 => 1,
+        1..1024 => 12,
+        _ => 18,
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::ops::RangeInclusive;
 
+use flowfold_sys::AppendVec;
+
 use crate::trie::{INNER, MISS, Node, STRIDE, Tail, Trie};
 
 /// The first key of a stretch of keys that have the same value, and that value.
@@ -169,10 +171,8 @@ impl Trie {
     /// A copy without what changes have put out of use, and on huge pages.
     fn compacted(&self) -> Self {
         let mut copy = Self::new(self.root_bits);
-        copy.nodes.reserve(self.nodes.len());
-        copy.values.reserve(self.values.len());
-        flowfold_sys::prefer_huge_pages(copy.nodes.spare_capacity_mut());
-        flowfold_sys::prefer_huge_pages(copy.values.spare_capacity_mut());
+        copy.nodes = AppendVec::with_capacity(self.nodes.len());
+        copy.values = AppendVec::with_capacity(self.values.len());
         for index in 0..self.root.len() {
             let slot = match self.root_slot(index) {
                 Slot::Child(node) => Slot::Child(copy.add_copy(node, self)),
@@ -191,8 +191,9 @@ impl Trie {
         let children = &from.nodes[node.first_child as usize..][..node.children.count_ones() as usize];
         let children: Vec<_> = children.iter().map(|&child| self.add_copy(child, from)).collect();
         let copy = Node { first_child: self.nodes.len() as u32, first_value: self.values.len() as u32, ..node };
-        self.nodes.extend(children);
-        self.values.extend(&from.values[node.first_value as usize..][..node.value_starts.count_ones() as usize]);
+        self.nodes.extend_from_slice(&children);
+        self.values
+            .extend_from_slice(&from.values[node.first_value as usize..][..node.value_starts.count_ones() as usize]);
         copy
     }
 }

@@ -29,7 +29,7 @@ pub use clock::{Clock, SystemClock, monotonic_nanos, wall_clock};
 pub use inherit::{hold_signals, memory_file, pass_descriptor, raise_held_signal, release_signals, take_descriptors};
 pub use limits::raise_file_limit;
 pub use memory::{
-    AddressSpaceLimit, Block, ExitingAllocator, Placement, default_huge_pages_hold, exit_out_of_memory,
+    AddressSpaceLimit, AppendVec, Block, ExitingAllocator, Placement, default_huge_pages_hold, exit_out_of_memory,
     prefer_huge_pages, prefetch, prefetch_all, prefetch_value, resident_memory, share_one_heap, total_memory,
     trim_heap, with_memory_on,
 };

@@ -2,6 +2,8 @@
 
 mod address_space;
 #[allow(unsafe_code)]
+mod append;
+#[allow(unsafe_code)]
 mod block;
 mod capacity;
 #[allow(unsafe_code)]
@@ -13,6 +15,7 @@ mod prefetch;
 mod status;
 
 pub use address_space::AddressSpaceLimit;
+pub use append::AppendVec;
 pub use block::{Block, Placement, prefer_huge_pages};
 pub use capacity::{default_huge_pages_hold, resident_memory, total_memory};
 pub use heap::{ExitingAllocator, exit_out_of_memory, share_one_heap, trim_heap};
