@@ -5,12 +5,14 @@ use std::collections::HashMap;
 use flowfold_wire::{ElementId, Field};
 use ipnet::IpNet;
 
-use crate::{Rule, Size, Source, Span};
+use crate::{RouteMap, Rule, Size, Source, Span};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct EngineSettings {
     /// A rule comes later than the rule named in its `after`. Otherwise the file's order is kept.
     pub rules: Vec<Rule>,
+    /// Every map with `bmp`, and the table dumps that are used.
+    pub route_maps: Vec<RouteMap>,
     pub normalize: Normalize,
     pub exporters: Exporters,
     pub limits: Limits,

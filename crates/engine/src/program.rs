@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use flowfold_config::EngineSettings;
+use flowfold_config::{EngineSettings, RouteMap};
 use flowfold_wire::{SflowParts, Stream};
 
 use crate::batch::ColumnSet;
@@ -43,9 +43,8 @@ impl Program {
         let mut columns = ColumnSet::new(settings.limits.text_length);
         let mut enrichment = Enrichment::default();
         let mut rules = Vec::new();
-        let enterprise = settings.enterprise;
         for (index, rule) in settings.rules.iter().enumerate() {
-            let mut planner = KeyPlanner { columns: &mut columns, enrichment: &mut enrichment, enterprise };
+            let mut planner = KeyPlanner { columns: &mut columns, enrichment: &mut enrichment, settings };
             let select = SelectPlan::new(index, &settings.rules, &mut planner);
             let keys: Arc<[_]> = rule.keys.iter().map(|key| planner.key(key, select.takes_every_flow())).collect();
             let (kinds, codings): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.kind, key.coding)).unzip();
@@ -62,7 +61,7 @@ impl Program {
                 passthrough: rule.passthrough.then(|| PassthroughColumns::new(&mut columns)),
             }));
         }
-        KeyPlanner { columns: &mut columns, enrichment: &mut enrichment, enterprise }.fill_derived_columns();
+        KeyPlanner { columns: &mut columns, enrichment: &mut enrichment, settings }.fill_derived_columns();
         let normalize = Arc::new(NormalizeSettings::new(settings, columns));
         Arc::new(Self {
             settings: settings.clone(),
@@ -81,6 +80,11 @@ impl Program {
 
     pub fn settings(&self) -> &EngineSettings {
         &self.settings
+    }
+
+    /// The routing tables that the rules look flows up in.
+    pub fn route_maps(&self) -> &[RouteMap] {
+        self.enrichment.route_maps()
     }
 
     pub fn rules(&self) -> impl Iterator<Item = &Arc<CompiledRule>> {

@@ -16,6 +16,6 @@ mod tuples;
 pub use builder::{AmbiguousKeys, MapBuilder, MapKey, MapValues};
 pub use literal::Literal;
 pub use map::Map;
-pub use tuples::{MOST_KEY_COLUMNS, TupleKeys};
 pub use ranges::NestedRanges;
 pub use trie::{MISS, Trie};
+pub use tuples::{MOST_KEY_COLUMNS, TupleKeys};

@@ -15,6 +15,7 @@ mod signals;
 mod snapshot;
 mod start;
 mod state;
+mod stations;
 mod stats;
 mod supervisor;
 #[cfg(test)]
@@ -25,5 +26,5 @@ pub use merger::{ExportContext, by_interval, export_interval, warn_of_early_rows
 pub use placement::{Sizing, settings_of, table_budget, xdp_settings};
 pub use start::run;
 pub use state::{StrandedRows, find_stranded};
-pub use stats::{Timing, add_rule_counters, engine_snapshot, list_counts};
+pub use stats::{Timing, add_rule_counters, engine_snapshot, list_counts, route_status};
 pub use upgrade::check_upgrade;

@@ -11,6 +11,7 @@ use flowfold_sys::Clock;
 use parking_lot::Mutex;
 
 use crate::outputs::Outputs;
+use crate::stations::RouteSources;
 use crate::stats::Timing;
 
 pub(crate) struct SharedState {
@@ -22,6 +23,7 @@ pub(crate) struct SharedState {
     pub(crate) counters: Arc<Counters>,
     /// A shard takes these at its start and at a reload.
     pub(crate) tees: Mutex<Arc<Tees>>,
+    pub(crate) routes: Mutex<RouteSources>,
     pub(crate) published: Mutex<PublishedStats>,
     /// This count rises for as long as the merger makes progress.
     pub(crate) merger_heartbeat: AtomicU64,
@@ -47,6 +49,7 @@ impl SharedState {
             budget,
             counters: Arc::default(),
             tees: Mutex::default(),
+            routes: Mutex::default(),
             published: Mutex::default(),
             merger_heartbeat: AtomicU64::new(0),
         })

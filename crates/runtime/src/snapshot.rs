@@ -13,7 +13,9 @@ use crate::inputs::Inputs;
 use crate::shard::ShardHandle;
 use crate::shared::SharedState;
 use crate::state::find_stranded;
-use crate::stats::{CpuPlace, ShardTimings, Timing, add_rule_counters, engine_snapshot, list_counts, owned_counts};
+use crate::stats::{
+    CpuPlace, ShardTimings, Timing, add_rule_counters, engine_snapshot, list_counts, owned_counts, route_status,
+};
 
 /// A running mediator, as the supervisor and the status server see it.
 pub(crate) struct Mediator {
@@ -43,6 +45,9 @@ impl Mediator {
         self.add_rules_and_outputs(&mut snapshot);
         self.add_tees(&mut snapshot);
         self.add_shards(&mut snapshot);
+        let routes = shared.routes.lock().clone();
+        snapshot.routes =
+            routes.all().map(|(map, station)| route_status(map, station.map(|station| station.report()))).collect();
         snapshot
     }
 

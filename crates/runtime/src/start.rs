@@ -26,7 +26,8 @@ use crate::shard::{ShardChannels, ShardHandle, ShardSetup, ShardThread};
 use crate::shared::SharedState;
 use crate::signals::CaughtSignals;
 use crate::snapshot::Mediator;
-use crate::state::{Checkpointer, Restored, StateFolder};
+use crate::state::{Checkpointer, LearnedFiles, Restored, StateFolder};
+use crate::stations::RouteSources;
 use crate::stats::CpuPlace;
 use crate::supervisor::{Supervisor, SupervisorSetup};
 use crate::upgrade;
@@ -40,13 +41,16 @@ const STATUS_SOCKET: &str = "status";
 
 /// Runs the mediator of this configuration file until a signal stops it.
 pub fn run(path: &Path) -> anyhow::Result<()> {
-    let (inherited, own_path) = match Handover::inherited()? {
+    let previous = Handover::inherited()?;
+    let is_upgrade = previous.is_some();
+    let (inherited, own_path) = match previous {
         Some((inherited, own_path)) => (Arc::new(inherited), own_path),
         None => (Arc::default(), upgrade::own_path().context("cannot find this program's own file")?),
     };
     let signals = CaughtSignals::start()?;
-    let config = Config::load(path)?;
+    let mut config = Config::load(path)?;
     config.check_runnable()?;
+    let routes = RouteSources::default().for_maps(&mut config.engine.route_maps)?;
     let program = Program::new(&config.engine, None);
     let folder = config.state_dir.as_deref().map(|path| StateFolder::lock(path, Arc::new(LocalDisk))).transpose()?;
 
@@ -71,6 +75,15 @@ pub fn run(path: &Path) -> anyhow::Result<()> {
         }
         None => (handed_over.unwrap_or_default(), None),
     };
+
+    *shared.routes.lock() = routes.clone();
+    let learned = LearnedFiles::restore(&shared, &program, config.state_dir.as_deref(), &inherited);
+    match routes.listen() {
+        // Ending now would lose the flows that the upgrade has kept.
+        Err(error) if is_upgrade => tracing::error!("{error:#}; a reload tries again"),
+        outcome => outcome?,
+    }
+    drop(routes);
 
     let mediator = Arc::new(Mediator {
         started: Instant::now(),
@@ -116,6 +129,8 @@ pub fn run(path: &Path) -> anyhow::Result<()> {
         for reserve in &pools {
             spawn(scope, "prefault".to_owned(), || reserve.pool.keep_filled(reserve.octets));
         }
+        let (keeps_saving, stop_saving) = bounded::<()>(0);
+        let learned = spawn(scope, "state".to_owned(), move || learned.run(&stop_saving));
         // Merging is bound by memory and not by arithmetic, so a few threads are enough.
         let merge_threads = config.workers.merge_threads.unwrap_or(spare_cpus.clamp(1, 8));
         let setup = MergerSetup {
@@ -145,7 +160,10 @@ pub fn run(path: &Path) -> anyhow::Result<()> {
             requests: request_sender,
         };
         let (mode, last_config) = Supervisor::new(setup, program, outputs).run(&signals.received);
-        (mode, merger.join().expect("a panic ends the process"), last_config)
+        drop(keeps_saving);
+        let outcome = merger.join().expect("a panic ends the process");
+        learned.join().expect("a panic ends the process").finish((mode == StopMode::Upgrade).then_some(&handover));
+        (mode, outcome, last_config)
     });
     inputs.stop(Instant::now() + LAST_COMMIT_TIMEOUT);
     let tees = mediator.shared.tees.lock().clone();

@@ -271,13 +271,18 @@ impl<'a> Supervisor<'a> {
         new.state_dir = old.state_dir.clone();
 
         self.setup.inputs.reload_certificates()?;
-        let program = Program::new(&new.engine, Some(&self.program));
         let shared = &self.setup.mediator.shared;
+        let running_routes = shared.routes.lock().clone();
+        let routes = running_routes.for_maps(&mut new.engine.route_maps)?;
+        routes.listen()?;
+        let program = Program::new(&new.engine, Some(&self.program));
         let running_tees = shared.tees.lock().clone();
         let tees = Arc::new(running_tees.for_config(&new, &old.inputs)?);
         let outputs = self.outputs.for_config(&new, &program, &self.setup.starter)?;
         self.setup.inputs.set_exporters(&new.engine.exporters)?;
         *shared.tees.lock() = tees.clone();
+        routes.apply_settings();
+        *shared.routes.lock() = routes;
         let (done, switched) = bounded(0);
         _ = self.setup.requests.send(MergerRequest::Reload {
             program: program.clone(),

@@ -169,6 +169,33 @@ function exporters() {
   return table(headings, rows, { textColumns: 2, empty: wanted ? "No address matches." : "Nothing has arrived yet." });
 }
 
+function routes() {
+  const rows = now.routes.map((map) => [
+    map.name,
+    map.listen ? `BMP on ${map.listen}` : "table dump",
+    count(entryRate((s) => s.routes, "name", map, "lookups")),
+    ...[map.lookups, map.misses, map.fallback_lookups, map.prefixes, total(map.routes_ignored)].map(count),
+    loss(total(map.sessions_refused)),
+  ]);
+  const headings = ["Map", "From", "Look-ups/s", "Total", "Misses", "In the fall-back", "Prefixes", "Ignored routes", "Refused sessions"];
+  return table(headings, rows, { textColumns: 2 });
+}
+
+function routers() {
+  const rows = now.routes.flatMap((map) =>
+    map.routers.map((router) => [
+      map.name,
+      router.is_fallback ? `${router.address} (fall-back)` : router.address,
+      router.name,
+      badge(router.sessions > 0, router.sessions > 0 ? "up" : "down"),
+      router.last_error ?? "",
+      ...[router.peers_up, router.routes, router.prefixes, router.held_routes].map(count),
+    ]),
+  );
+  const headings = ["Map", "Router", "Name", "Session", "Last error", "Peers", "Routes", "Prefixes", "Held routes"];
+  return table(headings, rows, { textColumns: 5, empty: "No router has connected." });
+}
+
 function rules() {
   const rows = now.rules.map((rule) => [
     rule.name,
@@ -235,7 +262,9 @@ function draw() {
   byId("pipeline").replaceChildren(...STAGES.map(stageCard));
   byId("latency").replaceChildren(...LATENCIES.map(latencyCard));
   byId("top").replaceChildren(...now.rules.filter((rule) => rule.top_rows.length).map(topRows));
-  for (const [id, build] of Object.entries({ inputs, shards, exporters, rules, tees, outputs, events })) byId(id).replaceChildren(build());
+  for (const [id, build] of Object.entries({ inputs, shards, exporters, routes, routers, rules, tees, outputs, events })) byId(id).replaceChildren(build());
+  byId("routes").parentElement.hidden = !now.routes.length;
+  byId("routers").parentElement.hidden = !now.routes.some((map) => map.listen);
   byId("tees").parentElement.hidden = !now.tees.length;
 }
 

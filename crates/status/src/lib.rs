@@ -8,12 +8,14 @@ mod handler;
 mod label_limiter;
 mod latency;
 mod metrics;
+mod routes;
 mod server;
 mod snapshot;
 mod top;
 
 pub use client::fetch;
 pub use latency::{Bucket, Latency, Percentile};
+pub use routes::{RouteMapStatus, RouterStatus};
 pub use server::StatusServer;
 pub use snapshot::{
     Checkpoints, Counts, ExporterStatus, InputStatus, Latencies, Memory, OutputStatus, QueueStatus, Reloads,

@@ -30,6 +30,7 @@ impl Collector for SnapshotCollector {
         for section in sections {
             section(&mut out, &self.0)?;
         }
+        routes(&mut out, &self.0)?;
         for NamedLatency { name, help, latency } in self.0.latency.named() {
             out.histogram(name, help, latency)?;
         }
@@ -214,4 +215,36 @@ fn tees(out: &mut MetricWriter, snapshot: &Snapshot) -> fmt::Result {
     out.counts("tee_dropped_datagrams_total", "Copies that were dropped or refused", &dropped, |&n| n)?;
     out.counts("tee_backlog_bytes", "What waits in memory", &all, |tee| tee.backlog_octets)?;
     out.counts("tee_connected", "1 unless sending fails or is refused", &all, |tee| tee.connected.into())
+}
+
+fn routes(out: &mut MetricWriter, snapshot: &Snapshot) -> fmt::Result {
+    let maps = labelled(&snapshot.routes, "map", |map| map.name.clone());
+    out.counts("route_lookups_total", "Addresses looked up in a routing table", &maps, |map| map.lookups)?;
+    out.counts("route_misses_total", "Look-ups that found no route", &maps, |map| map.misses)?;
+    out.counts("route_fallback_lookups_total", "Look-ups in another router's table", &maps, |map| {
+        map.fallback_lookups
+    })?;
+    out.counts("route_cut_texts_total", "AS paths and communities that were cut", &maps, |map| map.cut_texts)?;
+    out.counts("route_prefixes", "Prefixes of a table dump, or of the fall-back", &maps, |map| map.prefixes)?;
+    out.counts("bmp_messages_total", "BMP messages", &maps, |map| map.messages)?;
+    let mut by_cause = |name, help, of: fn(&crate::RouteMapStatus) -> &Counts| {
+        let series = Vec::from_iter(maps.iter().flat_map(|(labels, map)| series_by_key(labels, "cause", of(map))));
+        out.counts(name, help, &series, |&n| n)
+    };
+    by_cause("bmp_refused_sessions_total", "Connections that were refused", |map| &map.sessions_refused)?;
+    by_cause("bmp_ended_sessions_total", "Sessions that have ended", |map| &map.sessions_ended)?;
+    by_cause("bmp_ignored_routes_total", "Routes that were not kept", |map| &map.routes_ignored)?;
+    by_cause("bmp_skipped_messages_total", "Messages that were not read", |map| &map.messages_skipped)?;
+    by_cause("bmp_corrected_messages_total", "Messages with a known quirk", |map| &map.messages_corrected)?;
+
+    let routers: Vec<_> = (maps.iter())
+        .flat_map(|(labels, map)| {
+            map.routers.iter().map(|router| (with_label(labels, "router", &router.address), router))
+        })
+        .collect();
+    out.counts("bmp_sessions", "A router's open sessions", &routers, |router| router.sessions)?;
+    out.counts("bmp_peers", "A router's BGP peers that are up", &routers, |router| router.peers_up)?;
+    out.counts("bmp_routes", "A router's routes", &routers, |router| router.routes)?;
+    out.counts("bmp_held_routes", "Those whose sessions have ended", &routers, |router| router.held_routes)?;
+    out.counts("bmp_prefixes", "The prefixes in a router's table", &routers, |router| router.prefixes)
 }

@@ -41,6 +41,7 @@ pub struct Snapshot {
     pub rules: Vec<RuleStatus>,
     pub outputs: Vec<OutputStatus>,
     pub tees: Vec<TeeStatus>,
+    pub routes: Vec<crate::RouteMapStatus>,
     pub latency: Latencies,
 }
 

@@ -27,6 +27,8 @@ pub(crate) struct KeyFile {
     pub ranges: Option<Vec<ScalarText>>,
     /// Replaces the value by its entry in this map.
     pub map: Option<String>,
+    /// What is taken from the route, where the map is a routing table. Default: origin_as.
+    pub attribute: Option<AttributeFile>,
     /// Uses the map only where the flow's own value is zero or absent: `true` for the element in `as`, or an element.
     pub fill: Option<ScalarText>,
     /// The key's value where the field is absent or the map has no entry. Without it, the rule does not take such a flow.
@@ -52,4 +54,16 @@ pub(crate) struct AnonymizeFile {
     pub key_file: Option<PathBuf>,
     /// The key as 64 hexadecimal digits.
     pub key: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename = "Attribute", rename_all = "snake_case")]
+pub(crate) enum AttributeFile {
+    OriginAs,
+    #[serde(alias = "neighbour_as")]
+    NeighborAs,
+    Prefix,
+    NextHop,
+    AsPath,
+    Communities,
 }

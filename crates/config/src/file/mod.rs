@@ -6,6 +6,7 @@
 mod answers;
 mod element_name;
 mod key;
+mod map;
 mod matching;
 mod rule;
 mod sections;
@@ -18,6 +19,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::answers::*;
 use self::element_name::ElementName;
 pub(crate) use self::key::*;
+pub(crate) use self::map::*;
 pub(crate) use self::matching::*;
 pub(crate) use self::rule::*;
 pub(crate) use self::sections::*;
@@ -102,6 +104,7 @@ macro_rules! shorthands {
 }
 
 shorthands! {
+    BmpFile: "listen" String,
     CorrelateFile: "enabled" bool,
     MetricsFile: "series" usize,
     ZeroRowsFile: "for" Span,

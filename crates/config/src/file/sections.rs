@@ -1,11 +1,9 @@
 //! The sections beside the rules, as they are written.
 
-use std::path::PathBuf;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::yaml::{NamedItems, OneOrMore, ScalarText};
+use crate::yaml::{NamedItems, ScalarText};
 use crate::{Limits, Size, Span};
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
@@ -219,35 +217,6 @@ pub(crate) struct ElementFile {
     pub data_type: String,
     /// deltaCounter, totalCounter, flags, identifier or quantity. It decides how the element folds as a value.
     pub semantics: Option<String>,
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct MapFile {
-    /// Rows of key and value, or a MaxMind database. Relative to the configuration file.
-    pub file: Option<PathBuf>,
-    /// Keys and values, in place of a file.
-    pub entries: Option<NamedItems<ScalarText>>,
-    /// In a MaxMind database, the value's path, such as country.iso_code. Default: the AS number, else the country.
-    pub field: Option<String>,
-    /// The column with the keys, by heading or by number from 1. A key of several fields has a list.
-    pub key_column: Option<OneOrMore<ScalarText>>,
-    /// Where a key takes two columns: the one with its range's last value, or with its prefix length or mask. Or none.
-    pub extent_column: Option<ScalarText>,
-    /// The column with the values, by heading or by number from 1.
-    pub value_column: Option<ScalarText>,
-    /// The file's code page, such as windows-1251, where it is not Unicode.
-    pub encoding: Option<String>,
-    /// What the values are. Default: what the key's element needs, else numbers if all are.
-    #[serde(rename = "type")]
-    pub value_type: Option<MapType>,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum MapType {
-    Number,
-    Text,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]

@@ -28,7 +28,7 @@ pub(crate) fn load(request: MapRequest<'_>, wanted: Option<&Field>) -> SettingRe
     match (&request.spec.file, &request.spec.entries) {
         (Some(path), None) => from_file(path, request, wanted),
         (None, Some(entries)) => from_entries(entries, request, wanted).at("entries"),
-        _ => unreachable!("`MapLoader::new` has checked that a map has either `file` or `entries`"),
+        _ => unreachable!("`MapLoader::new` has checked that a map has one source, and `bmp` is not loaded"),
     }
 }
 

@@ -32,6 +32,7 @@ impl<'a> RuleContext<'a> {
         require(key.depth() < MOST_NESTED, format!("fields can build on each other {MOST_NESTED} deep at most"))?;
         let values = match &key.output {
             KeyOutput::Field(output) if key.is_looked_up() => output.clone(),
+            KeyOutput::Address { v6: Some(v6), .. } if key.is_looked_up() => v6.address.clone(),
             _ => self.field_of(&key.source),
         };
         Ok(DerivedField { field: Field { name: name.to_owned(), ..values }, key })
@@ -47,6 +48,7 @@ impl<'a> RuleContext<'a> {
             bucket: None,
             ranges: None,
             map: None,
+            attribute: None,
             fill: None,
             default,
             name,

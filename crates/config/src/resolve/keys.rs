@@ -57,6 +57,7 @@ impl RuleContext<'_> {
             return self.mapped_key(written, map, source, steps);
         }
         require(written.fill.is_none(), "needs `map`").at("fill")?;
+        require(written.attribute.is_none(), "needs `map`").at("attribute")?;
         if field.data_type.is_address() {
             return self.address_key(written, source, steps, lengths.unwrap_or_default());
         }

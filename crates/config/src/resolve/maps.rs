@@ -4,13 +4,17 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use flowfold_routes::is_mrt;
 use flowfold_wire::{DataType, ElementId, Field, Semantics};
 
+use super::route_maps;
 use crate::error::{AtSetting, Error, PathStep, SettingError, SettingResult, require, unknown_name};
 use crate::file::{MapFile, MapType};
 use crate::map::{self, KeySignature, MapKeyKind, MapRequest, MapSummary, TypeSignature};
 use crate::yaml::{NamedItems, Shorthand};
-use crate::{Literal, Map};
+use crate::{Exporters, Literal, Map, RouteMap};
+
+const FOR_DUMPS: &str = "applies to an MRT table dump only";
 
 /// A map is loaded once for each way in which its keys and values are parsed.
 #[derive(PartialEq, Eq, Hash)]
@@ -30,17 +34,30 @@ pub(super) struct LoadedMap<'a> {
 pub(super) struct MapLoader<'a> {
     written: &'a NamedItems<Shorthand<MapFile>>,
     loaded: RefCell<HashMap<MapCacheKey<'a>, Arc<Map>>>,
+    route_maps: RefCell<Vec<RouteMap>>,
     summaries: RefCell<Vec<MapSummary>>,
     /// A map that is loaded twice must not repeat its warnings.
     warned: RefCell<Vec<Error>>,
 }
 
 impl<'a> MapLoader<'a> {
-    pub(super) fn new(written: &'a NamedItems<Shorthand<MapFile>>) -> SettingResult<Self> {
+    pub(super) fn new(written: &'a NamedItems<Shorthand<MapFile>>, exporters: &Exporters) -> SettingResult<Self> {
+        let mut listeners = Vec::<RouteMap>::new();
         for (position, (name, map)) in written.iter().enumerate() {
             let repeated = written.iter().take(position).any(|(earlier, _)| earlier.eq_ignore_ascii_case(name));
             require(!repeated, "another map has this name").at(name)?;
-            require(map.file.is_some() != map.entries.is_some(), "a map needs either `file` or `entries`").at(name)?;
+            let sources = [map.file.is_some(), map.entries.is_some(), map.bmp.is_some()];
+            let cause = "a map needs either `file` or `entries`, or else `bmp`";
+            require(sources.into_iter().filter(|&is_given| is_given).count() == 1, cause).at(name)?;
+            require(map.peer.is_none() || map.file.is_some(), FOR_DUMPS).at("peer").at(name)?;
+            if let Some(bmp) = &map.bmp {
+                route_maps::check_settings(map).at(name)?;
+                let new = route_maps::listener(name, bmp, exporters).at("bmp").at(name)?;
+                let listen = |map: &RouteMap| map.bmp.as_ref().map(|bmp| bmp.listen);
+                let cause = "another map listens there; one map serves any number of keys";
+                require(listeners.iter().all(|other| listen(other) != listen(&new)), cause).at("bmp").at(name)?;
+                listeners.push(new);
+            }
             if let Some(path) = &map.file {
                 path.metadata()
                     .map_err(|error| format!("{}: cannot be read: {error}", path.display()))
@@ -48,7 +65,36 @@ impl<'a> MapLoader<'a> {
                     .at(name)?;
             }
         }
-        Ok(Self { written, loaded: RefCell::default(), summaries: RefCell::default(), warned: RefCell::default() })
+        Ok(Self {
+            written,
+            route_maps: listeners.into(),
+            loaded: RefCell::default(),
+            summaries: RefCell::default(),
+            warned: RefCell::default(),
+        })
+    }
+
+    fn find(&self, name: &str) -> SettingResult<(&'a str, &'a Shorthand<MapFile>)> {
+        let found = self.written.iter().find(|(known, _)| known.eq_ignore_ascii_case(name.trim()));
+        found.ok_or_else(|| unknown_name("map", name, self.written.iter().map(|(known, _)| known))).at("map")
+    }
+
+    /// If the map is a routing table, gives its declared name, and its index in [`Self::route_maps`].
+    pub(super) fn routes(&self, name: &str) -> SettingResult<Option<(&'a str, usize)>> {
+        let (name, spec) = self.find(name)?;
+        let mut route_maps = self.route_maps.borrow_mut();
+        if let Some(index) = route_maps.iter().position(|map| map.name == name) {
+            return Ok(Some((name, index)));
+        }
+        let Some(path) = spec.file.as_deref().filter(|path| is_mrt(path)) else { return Ok(None) };
+        let (map, summary) = route_maps::table_dump(name, path, spec).at(name).at("maps").map_err(restart_path)?;
+        self.summaries.borrow_mut().push(summary);
+        route_maps.push(map);
+        Ok(Some((name, route_maps.len() - 1)))
+    }
+
+    pub(super) fn route_maps(&self) -> Vec<RouteMap> {
+        self.route_maps.borrow().clone()
     }
 
     /// `target` is the element that the values must fit. `text_default` says that the key's default is not a number.
@@ -59,9 +105,8 @@ impl<'a> MapLoader<'a> {
         target: Option<&Field>,
         text_default: bool,
     ) -> SettingResult<LoadedMap<'a>> {
-        let found = self.written.iter().find(|(known, _)| known.eq_ignore_ascii_case(name.trim()));
-        let (name, spec) =
-            found.ok_or_else(|| unknown_name("map", name, self.written.iter().map(|(known, _)| known))).at("map")?;
+        let (name, spec) = self.find(name)?;
+        require(spec.peer.is_none(), FOR_DUMPS).at("peer").at(name).at("maps").map_err(restart_path)?;
         let asked = match spec.value_type {
             Some(MapType::Number) => Some(DataType::Unsigned64),
             Some(MapType::Text) => Some(DataType::String),
@@ -121,7 +166,7 @@ impl<'a> MapLoader<'a> {
     /// A summary of each way in which a map was read, and one of each map that was not.
     pub(super) fn into_summaries(self) -> Vec<MapSummary> {
         let mut summaries = self.summaries.into_inner();
-        for (name, _) in self.written.iter() {
+        for (name, _) in self.written.iter().filter(|(_, spec)| spec.bmp.is_none()) {
             if summaries.iter().all(|summary| summary.name != name) {
                 summaries.push(MapSummary {
                     name: name.to_owned(),

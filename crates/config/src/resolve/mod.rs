@@ -11,6 +11,7 @@ mod look_ups;
 mod maps;
 mod outputs;
 mod patterns;
+mod route_maps;
 mod rules;
 mod sections;
 mod time;
@@ -73,10 +74,11 @@ fn engine(file: &ConfigFile, folder: &Path) -> SettingResult<(EngineSettings, Ve
     let reserved = [0, ElementId::REVERSE, ElementId::V9_SCOPE].contains(&file.enterprise);
     require(!reserved, format!("{} has a meaning of its own in IPFIX", file.enterprise)).at("enterprise")?;
     let limits = sections::limits(&file.limits).at("limits")?;
+    let exporters = sections::exporters(&file.exporters).at("exporters")?;
     let mut context = RuleContext {
         fields: Vec::new(),
         elements: declarations::catalog(&file.elements).at("elements")?,
-        maps: MapLoader::new(&file.maps).at("maps")?,
+        maps: MapLoader::new(&file.maps, &exporters).at("maps")?,
         folder,
         enterprise: file.enterprise,
         text_length: limits.text_length,
@@ -86,7 +88,7 @@ fn engine(file: &ConfigFile, folder: &Path) -> SettingResult<(EngineSettings, Ve
     let deduplicate = file.deduplicate.as_deref().filter(|written| written.enabled);
     let settings = EngineSettings {
         normalize: sections::normalize(&file.normalize),
-        exporters: sections::exporters(&file.exporters).at("exporters")?,
+        exporters,
         deduplicate: deduplicate
             .map(|written| sections::deduplicate(written, &context.elements))
             .transpose()
@@ -96,6 +98,7 @@ fn engine(file: &ConfigFile, folder: &Path) -> SettingResult<(EngineSettings, Ve
             .transpose()
             .at("correlate")?,
         rules: context.rules(&file.rules).at("rules")?,
+        route_maps: context.maps.route_maps(),
         elements: context.elements.declared(),
         enterprise: file.enterprise,
         limits,

@@ -12,6 +12,7 @@ use crate::file::{
     BiflowsFile, CorrelateFile, CountersFile, DeduplicateFile, DeviceFile, ExportersFile, LimitsFile, NormalizeFile,
     SamplingFile, WorkersFile,
 };
+use crate::yaml::ScalarText;
 use crate::{
     Correlate, Deduplicate, Device, Exporters, Input, Limits, Normalize, Output, Rule, Size, Span, Workers, literal,
 };
@@ -27,18 +28,16 @@ pub(super) fn normalize(written: &NormalizeFile) -> Normalize {
     }
 }
 
-pub(super) fn exporters(written: &ExportersFile) -> SettingResult<Exporters> {
-    let allow = written
-        .allow
-        .as_ref()
-        .map(|texts| convert_each(texts, |text| literal::prefix(text)))
-        .transpose()
-        .at("allow")?;
+pub(super) fn allow(written: Option<&[ScalarText]>) -> SettingResult<Option<Vec<IpNet>>> {
     require(
-        allow.as_ref().is_none_or(|allow| !allow.is_empty()),
+        written.is_none_or(|texts| !texts.is_empty()),
         "is empty, so nobody could send; leave it out to allow anyone",
-    )
-    .at("allow")?;
+    )?;
+    written.map(|texts| convert_each(texts, |text| literal::prefix(text))).transpose()
+}
+
+pub(super) fn exporters(written: &ExportersFile) -> SettingResult<Exporters> {
+    let allow = allow(written.allow.as_deref()).at("allow")?;
     let defaults = device(&written.defaults, Device::default()).at("defaults")?;
 
     let prefixes = written.devices.iter().map(|(text, settings)| Ok((literal::prefix(text).at(text)?, text, settings)));

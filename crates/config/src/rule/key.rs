@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use flowfold_lookup::{Literal, Map};
+use flowfold_routes::RouteAttribute;
 use flowfold_wire::{DataType, ElementId, Field};
 
 use super::announced_name::AnnouncedName;
@@ -83,15 +84,20 @@ pub struct Key {
 impl Key {
     /// Whether a map gives its value.
     pub fn is_looked_up(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step, Step::Map { .. }))
+        self.steps.iter().any(|step| matches!(step, Step::Map { .. } | Step::Route { .. }))
+    }
+
+    /// The fields that it reads.
+    fn sources(&self) -> impl Iterator<Item = &Source> {
+        let further =
+            self.steps.iter().flat_map(|step| if let Step::Map { further, .. } = step { &further[..] } else { &[] });
+        [&self.source].into_iter().chain(further)
     }
 
     /// How many derived fields lie between it and the flow's elements.
     pub(crate) fn depth(&self) -> usize {
-        let further =
-            self.steps.iter().flat_map(|step| if let Step::Map { further, .. } = step { &further[..] } else { &[] });
         let depth = |source: &Source| if let Source::Derived(derived) = source { 1 + derived.key.depth() } else { 0 };
-        further.map(depth).fold(depth(&self.source), usize::max)
+        self.sources().map(depth).max().unwrap_or(0)
     }
 
     /// The name that the key is, if it is one as it stands. Such a key can get its name after its flows.
@@ -113,6 +119,8 @@ pub enum Step {
     /// Looks the value up. With `fill`, the map is used only where the flow's value of that element is zero or absent.
     /// `further` are the fields that are looked up along with the value, in a map of several key columns.
     Map { name: String, map: Arc<Map>, further: Vec<Source>, fill: Option<Field> },
+    /// Looks an address up in the one of [`crate::EngineSettings::route_maps`] that has the index `map`.
+    Route { name: String, map: usize, attribute: RouteAttribute, fill: Option<Field> },
     /// Replaces an address by its Crypto-PAn pseudonym under this key.
     Anonymize(Secret),
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::columns::{ColumnSet, END, START};
 use super::kind::{Fit, MOST_WORDS, ValueKind};
+use super::routing::BatchRoutes;
 use super::vector::{BATCH, Vector};
 
 pub(crate) struct Column {
@@ -82,6 +83,8 @@ pub(crate) struct Batch {
     pub(crate) columns: Vec<Column>,
     /// The columns that enrichment makes from the normalised ones.
     pub(crate) derived: Vec<Column>,
+    /// The enrich stage fills this, for each routing table that the rules use.
+    pub(crate) routes: Vec<BatchRoutes>,
     /// Marks the rows that do not count as flows: a reverse direction without traffic, or a duplicate.
     pub(crate) discarded: [bool; BATCH],
     pub(crate) any_discarded: bool,
@@ -100,6 +103,7 @@ impl Batch {
             len: 0,
             columns,
             derived: derived.map(Column::new).collect(),
+            routes: Vec::new(),
             discarded: [false; BATCH],
             any_discarded: false,
             exporters: Vec::with_capacity(BATCH),
@@ -137,6 +141,7 @@ impl Batch {
     pub(crate) fn clear(&mut self) {
         self.len = 0;
         self.exporters.clear();
+        self.routes.clear();
         for column in &mut self.columns {
             column.reset();
         }

@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use flowfold_config::{Key, KeyOutput, Literal, Map, Source, Step};
+use flowfold_config::{EngineSettings, Key, KeyOutput, Literal, Map, Source, Step};
+use flowfold_routes::RouteAttribute;
 use flowfold_wire::{Field, ie};
 
 use super::operation::Operation;
@@ -82,6 +83,20 @@ impl Chain<'_, '_> {
         }
     }
 
+    fn add_route(&mut self, map: usize, attribute: RouteAttribute, kind: ValueKind) {
+        let KeyPlanner { columns, enrichment, settings } = &mut *self.planner;
+        let exporters = Source::Address { v4: ie::exporterIPv4Address, v6: ie::exporterIPv6Address };
+        enrichment.exporters = columns.index(ColumnContent::of(&exporters));
+        let (used, map) = (&mut enrichment.route_maps, &settings.route_maps[map]);
+        let place = used.iter().position(|other| other == map).unwrap_or_else(|| {
+            used.push(map.clone());
+            used.len() - 1
+        });
+        let addresses = self.column;
+        self.add(Operation::FindRoute(place), ValueKind::Unsigned { bits: 32 });
+        self.add_with(vec![addresses], Operation::ReadRoute(place, attribute), kind);
+    }
+
     fn add_step(&mut self, step: &Step, key: &Key) {
         let operation = match step {
             &Step::Mask { v4, v6 } => Operation::Mask { v4, v6 },
@@ -89,6 +104,9 @@ impl Chain<'_, '_> {
             &Step::Bucket(size) => Operation::Bucket(size),
             Step::Ranges(ranges) => Operation::Ranges(ranges.clone()),
             Step::Anonymize(secret) => Operation::Anonymize(Box::new(CryptoPan::new(secret))),
+            &Step::Route { map, attribute, ref fill, .. } => {
+                return self.add_look_up(key, fill.as_ref(), |chain, kind| chain.add_route(map, attribute, kind));
+            }
             Step::Map { map, further, fill, .. } => {
                 return self.add_look_up(key, fill.as_ref(), |chain, kind| chain.add_map(map, further, kind));
             }
@@ -150,7 +168,7 @@ fn final_text_map(key: &Key, kind: ValueKind) -> Option<(&Arc<Map>, &[Source], &
 pub(crate) struct KeyPlanner<'a> {
     pub(crate) columns: &'a mut ColumnSet,
     pub(crate) enrichment: &'a mut Enrichment,
-    pub(crate) enterprise: u32,
+    pub(crate) settings: &'a EngineSettings,
 }
 
 impl KeyPlanner<'_> {
@@ -232,7 +250,7 @@ impl KeyPlanner<'_> {
     }
 
     fn own_column(&mut self, key: &Key, kind: ValueKind) -> Option<usize> {
-        let own = own_source(key, self.enterprise).map(|source| ColumnContent::of(&source));
+        let own = own_source(key, self.settings.enterprise).map(|source| ColumnContent::of(&source));
         own.filter(|own| own.kind(self.columns.text_length).is_within(kind)).map(|own| self.columns.index(own))
     }
 }
@@ -240,7 +258,8 @@ impl KeyPlanner<'_> {
 /// `has_own` says that a record may bring the key's final value along.
 fn choose_coding(key: &Key, kind: ValueKind, has_own: bool) -> KeyCoding {
     // One word tells a network's routers apart. Texts in records can be so many that it takes two.
-    let is_exporter = matches!(key.source, Source::Address { v4, .. } if v4 == ie::exporterIPv4Address);
+    let is_exporter =
+        matches!(key.source, Source::Address { v4, .. } if v4 == ie::exporterIPv4Address) && !key.is_looked_up();
     match (kind, key.steps.last()) {
         (ValueKind::Bytes { .. }, _) if kind.words() > 2 => KeyCoding::Digest { words: 2 },
         (ValueKind::Address, _) if is_exporter => KeyCoding::Digest { words: 1 },

@@ -6,12 +6,14 @@
 mod key_plan;
 mod look_up;
 mod operation;
+mod routes;
 
+use flowfold_config::RouteMap;
 use flowfold_sys::vectorised;
 
 pub(crate) use self::key_plan::{KeyPlanner, PlannedKey};
 use self::operation::{Operation, OtherColumns};
-use crate::batch::{Batch, Column, ColumnId, Selection, ValueKind};
+use crate::batch::{Batch, BatchRoutes, Column, ColumnId, Selection, ValueKind};
 
 /// How each of a batch's derived columns is made. A column comes after the column that it is made from.
 #[derive(Default)]
@@ -19,6 +21,9 @@ pub(crate) struct Enrichment {
     derivations: Vec<Derivation>,
     /// For each derived field that a value reads, its column, and the normalised column that it is copied to.
     copies: Vec<(ColumnId, usize)>,
+    /// The routing tables that are used, and the normalised column of the exporters, which chooses among their routers.
+    route_maps: Vec<RouteMap>,
+    exporters: usize,
 }
 
 struct Derivation {
@@ -44,12 +49,20 @@ impl Enrichment {
         ColumnId::Derived(self.derivations.len() - 1)
     }
 
+    pub(crate) fn route_maps(&self) -> &[RouteMap] {
+        &self.route_maps
+    }
+
     pub(crate) fn kinds(&self) -> impl Iterator<Item = ValueKind> {
         self.derivations.iter().map(|derivation| derivation.kind)
     }
 
     /// Fills the columns that some rule needs for every flow.
     pub(crate) fn enrich(&self, batch: &mut Batch, flows: &Selection) {
+        let exporters = &batch.columns[self.exporters].vectors;
+        batch
+            .routes
+            .extend(self.route_maps.iter().map(|map| BatchRoutes::new(map.routes.load(), exporters, batch.len)));
         for (index, derivation) in self.derivations.iter().enumerate() {
             if derivation.for_every_flow {
                 self.derive(index, batch, flows);
@@ -81,7 +94,13 @@ impl Enrichment {
     fn derive(&self, index: usize, batch: &mut Batch, rows: &Selection) {
         let derivation = &self.derivations[index];
         let (earlier, rest) = batch.derived.split_at_mut(index);
-        let others = OtherColumns { normalized: &batch.columns, derived: earlier, further: &derivation.further };
+        let others = OtherColumns {
+            normalized: &batch.columns,
+            derived: earlier,
+            further: &derivation.further,
+            route_maps: &self.route_maps,
+            routes: &batch.routes,
+        };
         vectorised(
             #[inline(always)]
             || derivation.operation.apply(&others, batch.len, rows, others.get(derivation.input), &mut rest[0]),

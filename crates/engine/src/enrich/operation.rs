@@ -3,10 +3,12 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use flowfold_config::Map;
+use flowfold_config::{Map, RouteMap};
+use flowfold_routes::RouteAttribute;
 
 use super::look_up;
-use crate::batch::{Column, ColumnId, Fit, IS_V6_WORD, Selection, ValueKind, Vector};
+use super::routes::{self, FoundRoutes};
+use crate::batch::{BatchRoutes, Column, ColumnId, Fit, IS_V6_WORD, Selection, ValueKind, Vector};
 use crate::cryptopan::CryptoPan;
 use crate::table::digest_vectors;
 
@@ -25,6 +27,10 @@ pub(super) enum Operation {
     Numbers(Vec<u64>),
     /// Gives the map's value at the index that the input has.
     Values(Arc<Map>),
+    /// Gives the index of the address's path, in the routing table at this place in [`OtherColumns::routes`].
+    FindRoute(usize),
+    /// Gives an attribute of the path at the index that the input has. The further input is the address.
+    ReadRoute(usize, RouteAttribute),
     Anonymize(Box<CryptoPan>),
     /// Takes this column's value unless that is zero or absent, and then the input's. With `keeps_zero`, a zero is kept
     /// where the input is absent.
@@ -48,6 +54,9 @@ pub(super) struct OtherColumns<'a> {
     pub(super) derived: &'a [Column],
     /// The operation's inputs after the first.
     pub(super) further: &'a [ColumnId],
+    pub(super) route_maps: &'a [RouteMap],
+    /// The batch's tables of each of those maps.
+    pub(super) routes: &'a [BatchRoutes],
 }
 
 impl<'a> OtherColumns<'a> {
@@ -90,6 +99,18 @@ impl Operation {
                 }
             }
             Self::Find(map) => look_up::find(map, len, rows, input, further, output),
+            &Self::FindRoute(map) => {
+                routes::find(&others.routes[map], &others.route_maps[map].counters, len, rows, input, output)
+            }
+            &Self::ReadRoute(map, attribute) => {
+                let found = FoundRoutes {
+                    routes: &others.routes[map],
+                    rows,
+                    paths: input,
+                    addresses: others.get(others.further[0]),
+                };
+                found.read(attribute, &others.route_maps[map].counters, output);
+            }
             Self::Numbers(values) => look_up::take_numbers(values, len, input, output),
             Self::Values(map) => {
                 for row in rows.iter() {

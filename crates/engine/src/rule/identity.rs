@@ -10,6 +10,8 @@ use flowfold_config::{
     CalendarUnit, Condition, Distribution, FieldCondition, Function, Interval, Key, KeyOutput, Literal, Pattern, Rule,
     Source, Step,
 };
+use flowfold_routes::RouteAttribute;
+use flowfold_wire::Field;
 
 use super::function::{AggregateFunction, Operator};
 use super::packing::{KeyPacking, full_bits};
@@ -117,15 +119,28 @@ fn distribution(distribution: &Distribution) -> String {
 }
 
 fn key(key: &Key) -> String {
+    let map = |name: &str, fill: &Option<Field>| {
+        let fill = fill.as_ref().map_or(String::new(), |field| field.element.to_string());
+        format!(" map {} fill {fill}", octets(name.to_ascii_lowercase().as_bytes()))
+    };
     let step = |step: &Step| match step {
         Step::Mask { v4, v6 } => format!(" mask {v4} {v6}"),
         Step::Bits(bits) => format!(" bits {bits}"),
         Step::Bucket(size) => format!(" bucket {size}"),
         Step::Ranges(ranges) => format!(" ranges {}", numbers(ranges.iter().flat_map(|at| [*at.start(), *at.end()]))),
         Step::Map { name, further, fill, .. } => {
-            let further: String = further.iter().map(|other| format!(" and {}", source(other))).collect();
-            let fill = fill.as_ref().map_or(String::new(), |field| field.element.to_string());
-            format!("{further} map {} fill {fill}", octets(name.to_ascii_lowercase().as_bytes()))
+            String::from_iter(further.iter().map(|other| format!(" and {}", source(other)))) + &map(name, fill)
+        }
+        Step::Route { name, attribute, fill, .. } => {
+            let attribute = match attribute {
+                RouteAttribute::OriginAs => "origin",
+                RouteAttribute::NeighborAs => "neighbor",
+                RouteAttribute::Prefix => "prefix",
+                RouteAttribute::NextHop => "next hop",
+                RouteAttribute::AsPath => "path",
+                RouteAttribute::Communities => "communities",
+            };
+            format!(" {attribute} from{}", map(name, fill))
         }
         // The identity travels to other hosts, so the pseudonym of one address stands for the secret.
         Step::Anonymize(secret) => format!(" anonymize {}", CryptoPan::new(secret).anonymize(UNUSED_ADDRESS.into())),

@@ -37,6 +37,10 @@ pub(crate) fn execute(args: CheckArgs) -> anyhow::Result<()> {
         for map in &config.maps {
             describe_map(map, &mut out)?;
         }
+        for (name, bmp) in config.engine.route_maps.iter().filter_map(|map| Some((&map.name, map.bmp.as_ref()?))) {
+            let senders = if bmp.allow.is_some() { "the allowed routers" } else { "anyone, as there is no `allow`" };
+            writeln!(out, "\n# Map {}: takes routes over BMP on {}, from {senders}.", name.escape_debug(), bmp.listen)?;
+        }
     }
     for rule in program.rules() {
         match args.clickhouse {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::queue::SegQueue;
-use flowfold_config::{Config, Size};
+use flowfold_config::{Config, RouteMap, Size};
 use flowfold_engine::{
     Budget, ClosedInterval, Count, Counters, FlowCaches, IntervalTables, Pool, Program, RateWait, SessionTable, Shard,
     ShardContext, ShardEvents, ShuffleLimits,
@@ -108,6 +108,12 @@ fn wait_for_other_shards(shard: &mut Shard, budget: &Budget) {
 
 pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize, memory: Option<Size>) -> anyhow::Result<()> {
     let program = Program::new(&config.engine, None);
+    if let Some(RouteMap { name, .. }) = program.route_maps().iter().find(|map| map.bmp.is_some()) {
+        let cause = format!(
+            "the map `{name}` gets its routes over BMP, which only `run` listens for; for files, give it an MRT table dump of their time as its `file`"
+        );
+        return Err(flowfold_config::Error::new(cause).into());
+    }
     let mut reader = FileReader::new(files, &config.engine)?;
     if files.output.writes_to_terminal() && config.engine.rules.iter().any(|rule| rule.passthrough) {
         reader.hide_progress();
@@ -166,6 +172,7 @@ pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize, memor
     export.output.into_inner().finish()?;
     reader.into_inner().finish(files.stats.as_deref(), &counters, |snapshot| {
         snapshot.rules = export.rules.into_inner();
+        snapshot.routes = program.route_maps().iter().map(|map| flowfold_runtime::route_status(map, None)).collect();
         snapshot.latency.merge = Latency::of(&export.merge_times.into_inner().0);
         snapshot.memory.table_octets = table_octets;
         snapshot.memory.budget_octets = budget.limit() as u64;

@@ -8,6 +8,7 @@ mod checkpointer;
 mod direct_io;
 mod frames;
 mod journal;
+mod learned;
 mod manifest;
 mod restore;
 mod rewrite;
@@ -16,6 +17,7 @@ mod stranded;
 mod writer;
 
 pub(crate) use checkpointer::{Checkpointer, ExportEntry, handover_state};
+pub(crate) use learned::LearnedFiles;
 pub(crate) use restore::{Restored, RestoredInterval, StateFolder};
 pub use stranded::{StrandedRows, find_stranded};
 #[cfg(test)]

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::grid::{ScreenLine, ScreenTable};
 use super::units::{ABSENT, count, number, percent, size, time};
 use crate::snapshot::NamedLatency;
-use crate::{Counts, QueueStatus, RuleStatus, Snapshot};
+use crate::{Counts, QueueStatus, RouterStatus, RuleStatus, Snapshot};
 
 const IPFIX_VERSION: u16 = 10;
 
@@ -14,6 +14,7 @@ pub(super) fn render(address: &str, now: &Snapshot, before: &Snapshot, height: u
     let view = SnapshotPair { now, before };
     let mut tables = vec![view.queues(), view.shards(), view.exporters(), view.rules(), view.outputs()];
     tables.extend((!now.tees.is_empty()).then(|| view.tees()));
+    tables.extend((!now.routes.is_empty()).then(|| view.routes()));
     tables.push(view.latency());
     tables.extend(now.rules.iter().map(top_rows));
     let lines = |max_rows| {
@@ -169,6 +170,27 @@ impl SnapshotPair<'_> {
             ]
         });
         ScreenTable::new(2, ["TEE TO", "STATE", "DATAGRAMS", "SIZE", "BACKLOG", "DROPPED"], rows)
+    }
+
+    fn routes(&self) -> ScreenTable {
+        let rows = self.now.routes.iter().map(|map| {
+            let sum = |of: fn(&RouterStatus) -> u64| count(map.routers.iter().map(of).sum::<u64>());
+            [
+                map.name.clone(),
+                sum(|router| router.sessions),
+                sum(|router| router.peers_up),
+                sum(|router| router.routes),
+                count(map.prefixes),
+                count(map.lookups),
+                count(map.misses),
+                count(map.fallback_lookups),
+            ]
+        });
+        ScreenTable::new(
+            1,
+            ["ROUTES OF", "SESSIONS", "PEERS", "ROUTES", "PREFIXES", "LOOK-UPS", "MISSES", "IN FALL-BACK"],
+            rows,
+        )
     }
 
     fn latency(&self) -> ScreenTable {
