@@ -8,6 +8,7 @@ use flowfold_wire::Header;
 
 use super::bound_template::BoundTemplate;
 use super::guesses::ExporterNotes;
+use super::names::KnownNames;
 use super::origin::Origin;
 use super::session::SessionMetadata;
 use super::template::CompiledTemplate;
@@ -16,11 +17,13 @@ use super::template::CompiledTemplate;
 pub(super) const MOST_OUTDATED_BYTES: usize = 64 << 20;
 
 /// A session as it was when a set was decoded.
+#[derive(Clone)]
 pub(crate) struct SessionSnapshot {
     pub(crate) origin: Origin,
     pub(crate) device: Device,
     pub(crate) metadata: Arc<SessionMetadata>,
     pub(crate) notes: Arc<ExporterNotes>,
+    pub(crate) names: KnownNames,
 }
 
 impl SessionSnapshot {

@@ -52,6 +52,7 @@ impl Decoder {
             context: DecodeContext {
                 counters: counters.clone(),
                 limits: sessions.limits,
+                names: sessions.names.clone(),
                 now: 0,
                 offline,
                 held_bytes: 0,

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::announce::{Announced, Announcement, AnnouncementTable};
 use super::guesses::{ExporterNotes, Guess};
+use super::names::ExporterNames;
 use super::origin::ExporterId;
 use super::quota::Quota;
 
@@ -14,6 +15,9 @@ pub(super) struct Exporter {
     /// This rises when the announcements change.
     pub(super) revision: AtomicU64,
     announcements: Mutex<AnnouncementTable>,
+    /// This rises when the names change.
+    pub(super) names_revision: AtomicU64,
+    pub(super) names: Arc<ExporterNames>,
     pub(super) notes: Arc<ExporterNotes>,
     /// Whether flows have gone unscaled since the exporter last announced a rate.
     pub(super) has_unscaled_flows: AtomicBool,
@@ -26,10 +30,18 @@ pub(super) struct Exporter {
 }
 
 impl Exporter {
-    pub(super) fn new(id: ExporterId, templates: Arc<Quota>, indexes: Arc<Quota>, waiting: Arc<Quota>) -> Self {
+    pub(super) fn new(
+        id: ExporterId,
+        names: Arc<ExporterNames>,
+        templates: Arc<Quota>,
+        indexes: Arc<Quota>,
+        waiting: Arc<Quota>,
+    ) -> Self {
         Self {
             revision: AtomicU64::new(0),
             announcements: Mutex::default(),
+            names_revision: AtomicU64::new(0),
+            names,
             notes: Arc::new(ExporterNotes::new(id)),
             has_unscaled_flows: AtomicBool::new(false),
             templates,

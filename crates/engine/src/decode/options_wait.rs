@@ -40,7 +40,7 @@ impl RateWait {
     pub fn of(settings: &EngineSettings) -> Self {
         if !settings.normalize.scale_sampling && !settings.rules.iter().any(|rule| rule.passthrough) {
             Self::Never
-        } else if settings.deduplicate.is_some() {
+        } else if settings.deduplicate.is_some() || settings.correlate.is_some() {
             // Waiting changes which exporter is the first to report a flow.
             Self::WhenExpected
         } else {

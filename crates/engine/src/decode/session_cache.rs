@@ -10,6 +10,8 @@ use flowfold_wire::{Header, Malformed, Message, Set, SetKind, SflowParts, SflowS
 use super::bound_template::BoundTemplate;
 use super::data_set::{DataSet, DataSets, SessionSnapshot, SetContext};
 use super::guesses::{ExporterNotes, Guess};
+use super::name_options::learn_names;
+use super::names::NameTable;
 use super::options;
 use super::options_wait::{OptionsWait, RateWait, WaitTerms};
 use super::repeats::{Novelty, RepeatFilter, WithheldCopies};
@@ -31,6 +33,7 @@ const PREFETCHED_TEMPLATES: usize = 4;
 pub(super) struct DecodeContext {
     pub(super) counters: Arc<Counters>,
     pub(super) limits: Limits,
+    pub(super) names: Arc<NameTable>,
     pub(super) now: u64,
     /// Whether the messages come from files, and not from the network.
     pub(super) offline: bool,
@@ -99,6 +102,7 @@ impl SessionCache {
     #[inline(always)]
     pub(super) fn prefetch_bindings(&self) {
         prefetch(&raw const self.session.exporter.revision);
+        prefetch(&raw const self.session.exporter.names_revision);
         prefetch_value::<ExporterNotes>(&self.view.snapshot.notes);
         self.view.bound.iter().take(PREFETCHED_TEMPLATES).for_each(|bound| prefetch_value::<BoundTemplate>(bound));
     }
@@ -485,6 +489,8 @@ impl DataSetReader {
             self.wait.give_up_rate();
         }
         report_refused_options(set, outcome.refused, decoder);
+        let now = if decoder.offline { set.context.arrival } else { decoder.now };
+        learn_names(&decoder.names, &session.exporter, set, &decoder.counters, now);
     }
 }
 

@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::exporter::Exporter;
+use super::names::{KnownNames, NameTable};
 use super::origin::{ExporterId, Origin, SessionKey};
 use super::quota::Quota;
 use super::session::Session;
@@ -21,6 +22,7 @@ use crate::{Count, Counters};
 pub struct SessionTable {
     pub(crate) limits: Limits,
     maps: Mutex<SessionMaps>,
+    pub(super) names: Arc<NameTable>,
     template_memory: Arc<AtomicUsize>,
     index_memory: Arc<AtomicUsize>,
     waiting_memory: Arc<AtomicUsize>,
@@ -84,6 +86,7 @@ impl SessionTable {
         Arc::new(Self {
             limits,
             maps: Mutex::default(),
+            names: Arc::new(NameTable::new(limits)),
             template_memory: Arc::default(),
             index_memory: Arc::default(),
             waiting_memory: Arc::default(),
@@ -118,7 +121,13 @@ impl SessionTable {
             let indexes = Quota::new(self.limits.template_memory, &self.index_memory);
             let waiting = Quota::new(self.limits.waiting_memory, &self.waiting_memory);
             ExporterEntry {
-                exporter: Arc::new(Exporter::new(exporter_id, templates, indexes, waiting)),
+                exporter: Arc::new(Exporter::new(
+                    exporter_id,
+                    self.names.open(exporter_id),
+                    templates,
+                    indexes,
+                    waiting,
+                )),
                 sessions: 0,
                 ended: Default::default(),
             }
@@ -159,6 +168,7 @@ impl SessionTable {
             entry.sessions -= 1;
             if entry.sessions == 0 {
                 maps.exporters.remove(&exporter_id);
+                self.names.close(exporter_id, now);
             }
         }
     }
@@ -179,11 +189,12 @@ impl SessionTable {
         self.maps.lock().exporters.values().map(|entry| entry.exporter.clone()).collect()
     }
 
-    /// Drops the waiting data, rates, UDP templates and silent UDP sessions that are too old. Call it about once a second.
+    /// Drops the waiting data, rates, names, UDP templates and silent UDP sessions that are too old. Call it about once a second.
     pub fn expire(&self, now: u64, counters: &Counters) {
         // A time ahead of `now` means that the clock has stepped back. Such an entry must expire too.
         let is_older = |time: u64, limit: u64| now.abs_diff(time) > limit;
         let lifetime = self.limits.template_lifetime;
+        self.names.expire(now);
         for exporter in self.all_exporters() {
             exporter.expire_rates(|time| is_older(time, lifetime));
         }
@@ -221,6 +232,7 @@ impl SessionTable {
 
     /// Restarts every timeout from `now`. Call it when the clock has stepped, which must not age anything.
     pub fn renew(&self, now: u64) {
+        self.names.renew(now);
         for session in self.sessions() {
             let state = &mut *session.state.lock();
             for (time, _) in state.refreshed.values_mut() {
@@ -243,6 +255,26 @@ impl SessionTable {
             let waiting = std::mem::take(&mut session.state.lock().waiting);
             report_expired(&session, waiting.len(), now, counters);
         }
+    }
+
+    /// The names that an exporter has announced so far.
+    pub(crate) fn names_of(&self, exporter: ExporterId) -> KnownNames {
+        self.names.snapshot(exporter).unwrap_or_default()
+    }
+
+    /// This differs whenever [`Self::save_names`] would write something else.
+    pub fn names_revision(&self) -> u64 {
+        self.names.revision()
+    }
+
+    /// The announced names of all exporters that have an address, with a version and a checksum.
+    pub fn save_names(&self) -> Vec<u8> {
+        self.names.save()
+    }
+
+    /// Call it before any message is decoded. The error also says if only some of the names had room.
+    pub fn restore_names(&self, saved: &[u8], now: u64) -> Result<(), String> {
+        self.names.restore(saved, now)
     }
 
     pub fn waiting_bytes(&self) -> usize {

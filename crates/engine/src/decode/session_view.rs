@@ -23,6 +23,7 @@ const CREDIT_A_MILLISECOND: i64 = 64;
 pub(super) struct SessionView {
     /// The session's and the exporter's revision when they were copied.
     revisions: (u64, u64),
+    names_revision: u64,
     pub(super) snapshot: Arc<SessionSnapshot>,
     announcements: Announcements,
     /// The templates that have been used since they or the announcements last changed, by rising id.
@@ -34,10 +35,13 @@ pub(super) struct SessionView {
 impl SessionView {
     pub(super) fn new(session: &Session, device: Device) -> Self {
         let notes = session.exporter.notes.clone();
+        let names_revision = session.exporter.names_revision.load(Acquire);
+        let names = session.exporter.names.snapshot();
         let snapshot =
-            Arc::new(SessionSnapshot { origin: session.key.origin, device, metadata: Arc::default(), notes });
+            Arc::new(SessionSnapshot { origin: session.key.origin, device, metadata: Arc::default(), notes, names });
         Self {
             revisions: (0, 0),
+            names_revision,
             snapshot,
             announcements: Announcements::default(),
             bound: Vec::new(),
@@ -56,7 +60,7 @@ impl SessionView {
         self.credit = self.credit.max(0);
     }
 
-    /// Returns whether anything had changed.
+    /// Returns whether anything but names had changed.
     #[inline(always)]
     pub(super) fn refresh(&mut self, session: &Session, sets: &mut DataSets<'_>) -> bool {
         let revisions = (session.revision.load(Acquire), session.exporter.revision.load(Acquire));
@@ -65,7 +69,16 @@ impl SessionView {
         if has_changed {
             self.copy_changes(session, revisions, sets);
         }
+        if session.exporter.names_revision.load(Acquire) != self.names_revision {
+            self.copy_names(session);
+        }
         has_changed
+    }
+
+    #[cold]
+    fn copy_names(&mut self, session: &Session) {
+        self.names_revision = session.exporter.names_revision.load(Acquire);
+        Arc::make_mut(&mut self.snapshot).names = session.exporter.names.snapshot();
     }
 
     #[cold]
@@ -74,7 +87,7 @@ impl SessionView {
             let metadata = session.state.lock().metadata.clone();
             self.bound
                 .retain(|bound| metadata.templates.get(&bound.id).is_some_and(|now| Arc::ptr_eq(now, &bound.template)));
-            let new = Arc::new(SessionSnapshot { metadata, notes: self.snapshot.notes.clone(), ..*self.snapshot });
+            let new = Arc::new(SessionSnapshot { metadata, ..SessionSnapshot::clone(&self.snapshot) });
             sets.note_outdated(&self.snapshot, &new);
             self.snapshot = new;
         }

@@ -2,7 +2,8 @@
 
 use flowfold_config::Deduplicate;
 
-use super::flow_cache::{FlowCache, Observation};
+use super::flow_cache::Observation;
+use super::striped_cache::FlowCache;
 use crate::batch::{Batch, ColumnContent, ColumnSet, END, START};
 use crate::table::STABLE;
 use crate::{Count, Counters};

@@ -52,11 +52,18 @@ impl IncreaseColumns {
                 increase = total.saturating_sub(counted);
                 RunningTotals { totals: [total.max(counted), 0], until: end.max(before.until), has_ended: false }
             });
-            match increase {
-                0 => batch.columns[self.amount].set_absent(row..row + 1),
-                _ => batch.columns[self.amount].vectors[0][row] = increase,
-            }
+            batch.columns[self.amount].vectors[0][row] = increase;
         }
         counters.add(Count::ForgottenFlows, forgotten);
+    }
+
+    /// Makes each increase of nothing absent. Correlation must see it first, or it would take another view's.
+    pub(super) fn drop_zeros(&self, batch: &mut Batch) {
+        let amounts = &mut batch.columns[self.amount];
+        for row in 0..batch.len {
+            if amounts.vectors[0][row] == 0 {
+                amounts.set_absent(row..row + 1);
+            }
+        }
     }
 }

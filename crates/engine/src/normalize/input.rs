@@ -1,8 +1,9 @@
 //! What each step of loading is given.
 
 use super::chunk::RecordChunk;
-use super::flow_cache::{FlowCache, FlowCaches, RunningTotals};
+use super::flow_cache::{FlowCaches, RunningTotals};
 use super::plan::LoadPlan;
+use super::striped_cache::FlowCache;
 use crate::Counters;
 use crate::decode::DataSet;
 

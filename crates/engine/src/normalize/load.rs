@@ -6,6 +6,7 @@ use std::ops::Range;
 use flowfold_wire::{Version, ie, read_unsigned};
 
 use super::input::LoadInput;
+use super::names::NameCache;
 use super::plan::{Load, UniflowPlan};
 use super::sampled_packet::SampledPacket;
 use super::scaling::Scaling;
@@ -19,11 +20,17 @@ pub(super) struct Loader {
     scaling: Scaling,
     is_v6: [bool; BATCH],
     packets: Vec<SampledPacket>,
+    names: NameCache,
 }
 
 impl Loader {
     pub(super) fn new(scale_sampling: bool) -> Self {
-        Self { scaling: Scaling::new(scale_sampling), is_v6: [false; BATCH], packets: Vec::new() }
+        Self {
+            scaling: Scaling::new(scale_sampling),
+            is_v6: [false; BATCH],
+            packets: Vec::new(),
+            names: NameCache::default(),
+        }
     }
 
     /// The batch must have room for the chunk once for each uniflow.
@@ -64,7 +71,7 @@ impl Loader {
 
     /// Loads what unpacking has left to do of all columns but the times.
     #[inline(always)]
-    fn load_rest(&self, input: &LoadInput<'_>, uniflow: &UniflowPlan, batch: &mut Batch, rows: Range<usize>) {
+    fn load_rest(&mut self, input: &LoadInput<'_>, uniflow: &UniflowPlan, batch: &mut Batch, rows: Range<usize>) {
         let [start, end, octets, packets, others @ ..] = &mut batch.columns[..] else {
             unreachable!("every batch has the standard columns")
         };
@@ -105,6 +112,9 @@ impl Loader {
                     let known = counts[1][record] > 0 && !octets.absent[rows.start + record];
                     known.then(|| float_word(counts[0][record] as f64 / counts[1][record] as f64))
                 }),
+                Load::Name(load) => {
+                    self.names.fill(load, (input.set, input.chunk), column, rows.clone(), input.counters)
+                }
                 _ => self.load(load, input, uniflow, column, rows.clone()),
             }
         }
@@ -173,7 +183,9 @@ impl Loader {
         let context = input.set.context;
         let is_float = column.kind == ValueKind::Float;
         match *load {
-            Load::Absent | Load::Standard(_) | Load::Duration | Load::OctetsPerPacket => column.set_absent(rows),
+            Load::Absent | Load::Standard(_) | Load::Duration | Load::OctetsPerPacket | Load::Name(_) => {
+                column.set_absent(rows)
+            }
             Load::Constant(word) => column.vectors[0][rows].fill(word),
             Load::Domain => column.vectors[0][rows].fill(context.header.domain.into()),
             Load::Field(field) | Load::Total(field) => read_field(input, field, column, rows),

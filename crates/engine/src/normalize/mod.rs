@@ -1,9 +1,10 @@
 //! The normalize stage: from data sets to a batch of flows, in columns that are the same for every template.
 //!
-//! It works out times, scales by sampling rates, splits biflows, turns running totals into increases, and drops
-//! duplicates.
+//! It works out times, scales by sampling rates, splits biflows, turns running totals into increases, finds
+//! announced names, and drops duplicates or joins the views of a flow.
 
 mod chunk;
+mod correlate;
 mod dedup;
 mod direction;
 mod firewall;
@@ -12,6 +13,7 @@ mod identity;
 mod increases;
 mod input;
 mod load;
+mod names;
 mod normalizer;
 mod originals;
 mod plan;
@@ -20,6 +22,7 @@ mod resolver;
 mod sampled_packet;
 mod scaling;
 mod settings;
+mod striped_cache;
 mod time_format;
 mod times;
 mod totals;

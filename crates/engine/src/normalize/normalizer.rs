@@ -5,6 +5,7 @@ use std::sync::Arc;
 use flowfold_sys::vectorised;
 
 use super::chunk::{RecordChunk, RecordOffsets};
+use super::correlate::CorrelationQueue;
 use super::flow_cache::FlowCaches;
 use super::input::LoadInput;
 use super::load::Loader;
@@ -46,12 +47,13 @@ pub(crate) struct Normalizer {
     plans: PlanCache,
     offsets: RecordOffsets,
     loader: Loader,
+    correlation: Option<CorrelationQueue>,
     /// This stays empty unless a rule passes flows through.
     pub(crate) originals: OriginalRecords,
     /// Blocks of another mediator's rows that came among the flows, for the caller to take.
     pub(crate) partial_aggregates: Vec<Vec<u8>>,
     /// The time in Unix milliseconds, which only limits how often a warning is logged.
-    pub(crate) now: u64,
+    now: u64,
 }
 
 impl Normalizer {
@@ -67,6 +69,10 @@ impl Normalizer {
             plans: PlanCache::default(),
             offsets: RecordOffsets::default(),
             loader: Loader::new(settings.steps.scale_sampling),
+            correlation: settings
+                .correlation
+                .as_ref()
+                .map(|plan| CorrelationQueue::new(plan, &flow_caches.stretches, counters)),
             originals: OriginalRecords::default(),
             partial_aggregates: Vec::new(),
             now: 0,
@@ -75,7 +81,7 @@ impl Normalizer {
 
     /// Whether the result depends on the order in which this set and others like it are normalised.
     pub(crate) fn needs_order(&mut self, set: &DataSet<'_>) -> bool {
-        self.settings.deduplicator.is_some()
+        self.settings.compares_flows()
             || !self.settings.increases.is_empty()
             || self.plans.get(set, &self.settings).has_totals
     }
@@ -89,24 +95,47 @@ impl Normalizer {
         are_last: bool,
         batch: &mut Batch,
     ) -> Option<Selection> {
-        if batch.len == 0 {
-            self.originals.clear();
-        }
-        let is_full = self.fill(sets, position, batch);
-        if !(is_full || are_last && batch.len > 0) {
-            return None;
-        }
-        if let Some(deduplicator) = &self.settings.deduplicator {
-            deduplicator.apply(batch, &self.flow_caches.observations, &self.counters);
+        while !self.correlation.as_mut().is_some_and(|queue| batch.len == 0 && queue.fill(batch)) {
+            if batch.len == 0 {
+                self.originals.clear();
+            }
+            let is_full = self.fill(sets, position, batch);
+            if !(is_full || are_last && batch.len > 0) {
+                return None;
+            }
+            if let Some(deduplicator) = &self.settings.deduplicator {
+                deduplicator.apply(batch, &self.flow_caches.observations, &self.counters);
+            }
+            for increases in &self.settings.increases {
+                increases.apply(batch, &self.flow_caches, &self.counters);
+            }
+            // With correlation, the flows go into its queue, and the batch is filled from those that have waited.
+            let Some(queue) = &mut self.correlation else { break };
+            queue.admit(batch, self.now);
         }
         for increases in &self.settings.increases {
-            increases.apply(batch, &self.flow_caches, &self.counters);
+            increases.drop_zeros(batch);
         }
         let mut flows = Selection::first(batch.len);
         if batch.any_discarded {
             flows.retain(|row| !batch.discarded[row]);
         }
         Some(flows)
+    }
+
+    /// `now` is in Unix milliseconds. Until it is called, correlation goes by when the messages arrived.
+    pub(crate) fn set_time(&mut self, now: u64) {
+        self.now = now;
+        if let Some(queue) = &mut self.correlation {
+            queue.set_time(now);
+        }
+    }
+
+    /// Ends the wait of all flows that wait for other views. The next calls of [`Self::normalize`] give them.
+    pub(crate) fn release_waiting(&mut self) {
+        if let Some(queue) = &mut self.correlation {
+            queue.release_all();
+        }
     }
 
     /// Returns whether it stopped because the batch is full.
@@ -134,10 +163,13 @@ impl Normalizer {
     ) -> bool {
         let plan = self.plans.get(first, &self.settings);
         batch.begin_exporter(first.session.origin.address());
+        if let Some(queue) = &mut self.correlation {
+            queue.begin_set(batch.len, first);
+        }
         // Joining sets puts reverse uniflows behind later flows, so it is not done where order matters. Nor is it done
         // for `passthrough`, which would have to copy the whole buffer.
         let may_join = first.template.is_fixed()
-            && !(plan.has_totals || self.settings.deduplicator.is_some() || self.settings.keeps_originals);
+            && !(plan.has_totals || self.settings.compares_flows() || self.settings.keeps_originals);
         while position.set < end {
             let room = plan.room_in(batch);
             let (bytes, records) = sets.body(position.set);

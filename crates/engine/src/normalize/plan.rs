@@ -7,6 +7,7 @@ use flowfold_wire::{DataType, Element, ElementId, Field, Semantics, ie};
 
 use super::direction::Direction;
 use super::identity::{ENDPOINTS, FirewallEvents, FlowIdentity};
+use super::names::NameLoad;
 use super::sampled_packet::SampledPacket;
 use super::settings::NormalizeSettings;
 use super::times::TimeFields;
@@ -67,6 +68,7 @@ pub(super) enum Load {
     Duration,
     OctetsPerPacket,
     Identity,
+    Name(NameLoad),
     /// The hash of these fields, which name the observation point.
     Point(Vec<usize>),
 }
@@ -277,7 +279,7 @@ impl Planner<'_> {
                 let one = Load::Constant(float_word(1.0));
                 Some(sent(*own).map(Load::Field).or(sent(ie::deltaFlowCount).map(Load::Flows)).unwrap_or(one))
             }
-            ColumnContent::Label(_) => None,
+            &ColumnContent::Label(name) => NameLoad::new(name, true, self.direction).map(Load::Name),
             ColumnContent::Increase(source) => self.source(source),
             ColumnContent::Identity | ColumnContent::IncreaseIdentity(_) => Some(Load::Identity),
             ColumnContent::Point => {
@@ -293,7 +295,7 @@ impl Planner<'_> {
 
     fn source(&self, source: &Source) -> Option<Load> {
         match source {
-            Source::Name(_) => None,
+            &Source::Name(name) => NameLoad::new(name, false, self.direction).map(Load::Name),
             // The enrich stage fills this in.
             Source::Derived(_) => None,
             Source::OctetsPerPacket => Some(Load::OctetsPerPacket),

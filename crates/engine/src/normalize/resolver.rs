@@ -39,7 +39,7 @@ impl RecordResolver {
     pub(crate) fn new(settings: &EngineSettings, counters: &Arc<Counters>) -> Self {
         // Whoever reads the records later may take any of these steps.
         let normalize = Normalize { scale_sampling: true, derive_counters: true, split_biflows: true };
-        let settings = EngineSettings { normalize, deduplicate: None, ..settings.clone() };
+        let settings = EngineSettings { normalize, deduplicate: None, correlate: None, ..settings.clone() };
         Self {
             settings: NormalizeSettings::new(&settings, ColumnSet::new(settings.limits.text_length)),
             flow_caches: FlowCaches::new(&settings.limits),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::table::{Pool, RowSize, Table};
+use crate::table::{MergeScratch, Pool, RowSize, Table, TableMerge};
 
 /// A table from digests to values for each key that needs one.
 pub(crate) struct Dictionary(Vec<Table>);
@@ -25,6 +25,18 @@ impl Dictionary {
     #[inline]
     pub(crate) fn value(&self, table: usize, digest: &[u64]) -> &[u64] {
         self.0[table].state_of(digest).expect("a digest gets into the dictionary with its first row")
+    }
+
+    /// Calls `visit` with each digest of a table, and its value.
+    pub(crate) fn for_each(&self, table: usize, mut visit: impl FnMut(&[u64], &[u64])) {
+        let size = self.0[table].size();
+        let merge = TableMerge::new(size, size.width(), &self.0[table..=table]);
+        let mut scratch = MergeScratch::default();
+        for part in 0..merge.parts() {
+            for entry in merge.part(part, &mut scratch, |_, _| {}).chunks_exact(size.width()) {
+                visit(&entry[..size.key], &entry[size.key..]);
+            }
+        }
     }
 
     /// Each of the `entries` is a digest and then its value.

@@ -100,6 +100,12 @@ impl TableKey {
         self.keys.iter().map(|key| (key.kind, key.coding)).eq(other.keys.iter().map(|key| (key.kind, key.coding)))
     }
 
+    /// For a key that is a digest of two words, its table in the dictionary and its first word in a row.
+    pub(crate) fn place_of_digest(&self, key: usize) -> Option<(usize, usize)> {
+        let ShortKey { coding, table, ref short, .. } = self.keys[key];
+        (coding == KeyCoding::Digest { words: 2 }).then(|| (table, short[0].word))
+    }
+
     /// Whether the tables hold the keys in their full form.
     pub(crate) fn is_full(&self) -> bool {
         self.keys.iter().all(|key| key.coding == KeyCoding::Full)

@@ -38,7 +38,8 @@ pub struct Shard {
 }
 
 impl Shard {
-    /// Takes all that `input` has through the stages. When it returns, every flow is in its tables.
+    /// Takes all that `input` has through the stages. When it returns, every flow is in its tables, but for those
+    /// that wait: see [`Self::expire`].
     ///
     /// A shard that is behind gives a `hand_off` list. The data sets that any shard may fold are then copied there.
     pub fn process(&mut self, input: &mut dyn ShardInput, hand_off: Option<&mut DataSets<'static>>) {
@@ -143,7 +144,7 @@ impl Shard {
     /// `now` is in Unix milliseconds. A shard that is never told the time, as for files, finds no flow late.
     pub fn set_time(&mut self, now: u64) {
         self.decoder.set_time(now);
-        self.stages.normalizer.now = now;
+        self.stages.normalizer.set_time(now);
         self.intervals.now = Some(now);
     }
 
@@ -152,11 +153,20 @@ impl Shard {
         self.process(&mut Some(Received::Sets(sets)), None);
     }
 
-    /// See [`Decoder::expire`].
+    /// Folds the flows that have waited long enough, for options or for other views, or with `all` every flow that
+    /// waits. See [`Decoder::expire`].
     pub fn expire(&mut self, all: bool) {
         let mut released = DataSets::default();
         self.decoder.expire(all, &mut released);
         self.process_sets(released);
+        if all {
+            self.release_correlated();
+        }
+    }
+
+    fn release_correlated(&mut self) {
+        self.stages.normalizer.release_waiting();
+        self.process_sets(DataSets::default());
     }
 
     /// Forgets the sessions and templates of a connection that has ended.
@@ -172,8 +182,11 @@ impl Shard {
         self.decoder.set_exporters(&program.settings.exporters, &mut released);
         self.decoder.set_rate_wait(RateWait::of(&program.settings));
         self.process_sets(released);
+        self.release_correlated();
         self.stages = Stages::new(program, &self.context.flows, &self.context.counters, &self.rule_counters());
-        self.stages.normalizer.now = self.intervals.now.unwrap_or(0);
+        if let Some(now) = self.intervals.now {
+            self.stages.normalizer.set_time(now);
+        }
         self.intervals.close(|interval| program.rule(interval.rule).is_none())
     }
 

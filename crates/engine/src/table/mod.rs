@@ -3,6 +3,7 @@
 mod arena;
 mod budget;
 mod directory;
+mod extract;
 mod hash;
 mod list;
 mod merge;

@@ -92,7 +92,7 @@ impl Segment {
 
     /// Adds a row whose key is not here yet.
     #[inline(always)]
-    fn place(&mut self, row: &[u64]) {
+    pub(super) fn place(&mut self, row: &[u64]) {
         let mut slot = self.first_slot(position_of(row[0]));
         let width = row.len();
         let words = &mut *self.words;

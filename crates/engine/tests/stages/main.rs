@@ -5,5 +5,6 @@ mod decoding;
 mod distributing;
 mod enriching;
 mod merging;
+mod naming;
 mod rig;
 mod saving;

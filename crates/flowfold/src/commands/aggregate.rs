@@ -26,7 +26,7 @@ pub(crate) struct AggregateArgs {
     /// The interval, such as `5m` or `span` [default: none]
     #[arg(short, long)]
     interval: Option<String>,
-    /// Threads that fold records [default: one for each CPU, up to 4]
+    /// Threads that fold records [default: one for each CPU, up to 4; one with `correlate`]
     #[arg(long, value_name = "N", value_parser = parse_threads)]
     threads: Option<usize>,
     /// The most memory for the whole command, such as `512MiB`; rows that do not fit leave early, in parts [default: `workers.memory`, for the tables]
@@ -45,5 +45,7 @@ pub(crate) fn execute(args: AggregateArgs) -> anyhow::Result<()> {
     let threads = args
         .threads
         .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).min(MAX_DEFAULT_THREADS));
+    // Flows wait for their other views in the order of the input, which only one thread sees all of.
+    let threads = if config.engine.correlate.is_some() { 1 } else { threads };
     offline::aggregate(&config, &args.files, threads, args.memory)
 }

@@ -159,6 +159,7 @@ pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize, memor
         has_memory && !export.output.lock().has_failed()
     };
     workers::fold(&reader, &mut shards, ShuffleLimits::new(&program, budget), &goes_on);
+    shards.iter_mut().for_each(|shard| shard.expire(true));
     let table_octets = budget.used() as u64;
     export.pool.retire();
     let tables = shards.iter_mut().flat_map(|shard| shard.close(|_| true)).collect();

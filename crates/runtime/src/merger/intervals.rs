@@ -232,8 +232,7 @@ impl Merger {
 
         let tables = tables.into_iter().map(|one| one.tables).collect();
         let (closed, held_back) = ClosedInterval::new(&rule.aggregation, tables, &pool, &shared.counters)
-            .label(&shared.sessions)
-            .compose(holds_back_at);
+            .label_and_compose(&shared.sessions, holds_back_at);
         let entry = entry.or_else(|| Some(self.checkpointer.as_mut()?.begin_composed_export(interval, &closed)));
         let is_saved = entry.as_ref().is_some_and(|entry| entry.is_saved) && !is_replayable && self.trusts_checkpoint;
         let terms =

@@ -9,5 +9,5 @@ mod table;
 
 pub(crate) use index::{Applies, ScopeIndex};
 pub(super) use index::{FlowSource, ScopeKey};
-pub(super) use scope::Scope;
+pub(super) use scope::{EXPORTER_ADDRESSES, Scope};
 pub(super) use table::{Announced, Announcement, AnnouncementTable, Announcements, Subject};

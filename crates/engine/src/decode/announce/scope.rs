@@ -9,7 +9,7 @@ use crate::decode::template::CompiledTemplate;
 use crate::table::STABLE;
 
 /// The elements that name an exporter, best first. A scope has any of them as `exporterIPv4Address`.
-pub(super) const EXPORTER_ADDRESSES: [ElementId; 4] = [
+pub(crate) const EXPORTER_ADDRESSES: [ElementId; 4] = [
     ie::originalExporterIPv4Address,
     ie::originalExporterIPv6Address,
     ie::exporterIPv4Address,
