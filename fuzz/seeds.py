@@ -5,6 +5,7 @@ import struct
 from pathlib import Path
 from typing import Any
 
+from routes.samples import dump, session
 from support import Template, fragments, ipfix, netflow5, netflow9, pcap, run, sflow, udp_frame
 
 NOW = 1_700_000_000
@@ -104,6 +105,7 @@ seeds = {
     "messages": [b"".join(talk) for talk in talks],
     "sflow": sflow_datagrams(),
     "capture": captures(talks[1][-1]),
+    "routes": [b"\0" + session(), b"\2" + session(), b"\1" + dump()],
     # Before each datagram: an octet that says how it arrives, and its length.
     "aggregate": [
         b"".join(struct.pack("!BH", how, len(each)) + each for each in talk) for talk in talks for how in (0, 1)

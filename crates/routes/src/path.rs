@@ -38,6 +38,16 @@ impl PathParts {
         }
     }
 
+    /// Removes the path's first AS if it is `number` and its sequence has another, and returns whether it did.
+    pub(crate) fn remove_first(&mut self, number: u32) -> bool {
+        let is_first = matches!(self.segments[..], [2..IS_SET, first, ..] if first == number);
+        if is_first {
+            self.segments[0] -= 1;
+            self.segments.remove(1);
+        }
+        is_first
+    }
+
     /// Replaces `words`. A path without a sequence has its origin in `own_as`.
     pub(crate) fn write(&self, next_hop: Option<IpAddr>, own_as: u32, words: &mut Vec<u32>) {
         let (mut length, mut origin_as, mut neighbor_as) = (0, own_as, 0);

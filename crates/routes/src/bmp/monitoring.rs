@@ -6,7 +6,7 @@ use super::peers::{PeerHeader, PeerTerms};
 use super::report::{BmpCounters, BmpEvent};
 use crate::bgp::{AddressFamily, AttributeDecoder, Nlri, NlriEncoding, SubsequentFamily, read_next_hop, read_nlri};
 use crate::octets::OctetReader;
-use crate::rib::{Rib, RouteFeed};
+use crate::rib::{Rib, RibView, RouteFeed};
 
 /// The prefixes in one of an UPDATE's four places.
 #[derive(Default)]
@@ -65,6 +65,12 @@ impl UpdateReader {
         if self.announced.iter().any(|list| list.family.is_some()) {
             self.decoder.decode(context.header.as_length)?;
             self.announced[0].next_hop = self.decoder.next_hop;
+            // FRR writes an external peer's route as it would pass it on, with its own AS in front.
+            let is_received = matches!(context.header.view, Some(RibView::PrePolicy | RibView::PostPolicy));
+            let own_as = context.own_as();
+            if is_received && context.header.peer_as != own_as && self.decoder.parts.remove_first(own_as) {
+                context.counters.add(BmpEvent::OwnAsPrepended, 1);
+            }
         } else if self.withdrawn.iter().all(|list| list.family.is_none()) && multiprotocol.reach.is_none() {
             let family = if attributes.is_empty() { v4 } else { places[1].0 };
             if let Some(feed) = family.and_then(|family| context.feed(family)) {
