@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from bench import plots, report
-from bench.cases import carrier, checkpoints, cost, features, in_front, rate, scale
+from bench.cases import carrier, checkpoints, cost, features, in_front, rate, routes, scale
 from bench.lab import Lab
 from bench.processes import BenchError
 from support import ROOT, flowfold
@@ -23,6 +23,7 @@ CASES = {
     "live": cost.live,
     "sflow": in_front.sflow,
     "tee": in_front.tee,
+    "routes": routes.routes,
     "lossless": rate.lossless,
     "sustained": rate.sustained,
     "latency": rate.latency,

@@ -5,7 +5,7 @@ import socket
 from collections.abc import Mapping
 from contextlib import ExitStack
 
-from support import LOCAL, Host, Json, Mediator, Template, ipfix, wait_until
+from support import LOCAL, Host, Json, Mediator, Template, ipfix, read_rows, wait_until
 
 DEFAULTS = {"origin_as": 0, "neighbor_as": 0, "prefix": "", "next_hop": "0.0.0.0", "as_path": "", "communities": ""}
 KEYS = [
@@ -14,7 +14,9 @@ KEYS = [
       for name, value in DEFAULTS.items()),
 ]  # fmt: skip
 RULE = {"interval": "none", "flush": "200ms", "keys": ["flowId", *KEYS], "values": ["octetDeltaCount"]}
-TEMPLATES = [Template(256 + at, "flowId", f"sourceIPv{version}Address", "octetDeltaCount") for at, version in enumerate("46")]
+TEMPLATES = [
+    Template(256 + at, "flowId", f"sourceIPv{version}Address", "octetDeltaCount") for at, version in enumerate("46")
+]
 _probes = itertools.count(1)
 
 
@@ -48,7 +50,9 @@ class Station:
                 sender.sendto(flows(addresses[at : at + 30], probe), (self.running.host.address, self.running.port))
 
         def answers() -> dict[str, Json] | None:
-            rows = {source_of(row): row for row in self.running.rows() if row["flowId"] == probe}
+            # Each start has a file of its own.
+            written = (row for path in self.running.folder.glob("rows*.json") for row in read_rows(path))
+            rows = {source_of(row): row for row in written if row["flowId"] == probe}
             return rows if len(rows) == len(addresses) else None
 
         return wait_until(answers, lambda: f"the rows of {addresses}:\n{self.running.log}")

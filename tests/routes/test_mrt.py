@@ -7,7 +7,18 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from routes.messages import AS_SEQUENCE, Peer, attribute, attributes, mrt, nlri, peer_index, rib_record, segment, table_dump
+from routes.messages import (
+    AS_SEQUENCE,
+    Peer,
+    attribute,
+    attributes,
+    mrt,
+    nlri,
+    peer_index,
+    rib_record,
+    segment,
+    table_dump,
+)
 from routes.probing import KEYS, flows, source_of
 from routes.speakers import frr_router, gobgp_router, neighbour
 from support import aggregate, flowfold, need_program, run, wait_until, write_config
@@ -53,7 +64,9 @@ def agrees_with_bgpdump(folder, path, **settings):
 def random_dump(version):
     draw, records = random.Random(version), [peer_index(PEERS)] * (version == 2)
     prefixes = {ip_network((10 << 24 | draw.getrandbits(16) << 4, draw.randint(12, 32)), False) for _ in range(150)}
-    prefixes |= {ip_network((0x2001 << 112 | draw.getrandbits(9) << 80, draw.randint(36, 64)), False) for _ in range(80)}
+    prefixes |= {
+        ip_network((0x2001 << 112 | draw.getrandbits(9) << 80, draw.randint(36, 64)), False) for _ in range(80)
+    }
     for net in prefixes:
         entries = []
         for peer in draw.sample(range(3 if version == 2 else 2), draw.randint(1, 2)):
@@ -135,7 +148,9 @@ def test_a_compressed_dump_is_told_by_its_content(tmp_path, name):
         lambda content: run(need_program("zstd"), input=content, text=False).stdout
     )
     assert origins(tmp_path, compress(dump_of(1)) + compress(dump_of(2))) == [2, 0, 0]
-    assert "cut short" in check(tmp_path, compress(dump_of(1)) + compress(random_dump(2))[:-200])
+    assert "cut short" in check(
+        tmp_path, compress(peer_index(PEERS)) + compress(dump_of(1)[len(peer_index(PEERS)) :])[:-12], 1
+    )
 
 
 def test_of_several_dumps_the_last_whole_one_counts(tmp_path):
@@ -146,7 +161,9 @@ def test_of_several_dumps_the_last_whole_one_counts(tmp_path):
 
 
 def test_what_is_skipped_is_said(tmp_path):
-    content = dump_of(1) + rib_record(1, nlri("11.0.0.0/8"), [(0, attributes(b"\2\3")), (7, b"")]) + mrt(13, 6, bytes(9))
+    content = (
+        dump_of(1) + rib_record(1, nlri("11.0.0.0/8"), [(0, attributes(b"\2\3")), (7, b"")]) + mrt(13, 6, bytes(9))
+    )
     said = check(tmp_path, content)
     assert "2 routes were skipped, the first because the AS_PATH attribute is malformed" in said
     assert "1 records of VPNs or other families were skipped" in said

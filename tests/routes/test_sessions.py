@@ -96,6 +96,7 @@ def test_attributes_have_a_limit_that_follows_from_that_on_routes(station):
     long = (attributes([1]) + attribute(8, at.to_bytes(4) * 15_000) for at in range(100))
     session = rib.connect(*(PEER.update(path, nlri(f"10.{at}.0.0/16")) for at, path in enumerate(long)))
     rib.wait_for_counts("routes_ignored", route_limit=30)
+    rib.wait_for_router(routes=70)
     session.sendall(PEER.down())
     rib.wait_for_router(routes=0)
     session.sendall(PEER.update(attributes([1]) + attribute(8, b"\1" * 60_000), nlri("10.0.0.0/16")))
