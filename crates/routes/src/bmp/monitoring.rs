@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use bgpkit_parser::models::AsnLength;
+
 use super::peers::{PeerHeader, PeerTerms};
 use super::report::{BmpCounters, BmpEvent};
 use crate::bgp::{AddressFamily, AttributeDecoder, Nlri, NlriEncoding, SubsequentFamily, read_next_hop, read_nlri};
@@ -20,6 +22,8 @@ struct NlriList {
 pub(super) struct UpdateContext<'a> {
     pub header: &'a PeerHeader,
     pub terms: &'a mut PeerTerms,
+    /// The router's AS in the session's latest Peer Up that had one.
+    pub router_as: u32,
     pub session: u64,
     pub distinguisher: Option<u64>,
     pub rib: &'a mut Rib,
@@ -63,14 +67,8 @@ impl UpdateReader {
             }
         }
         if self.announced.iter().any(|list| list.family.is_some()) {
-            self.decoder.decode(context.header.as_length)?;
+            context.decode_attributes(&mut self.decoder)?;
             self.announced[0].next_hop = self.decoder.next_hop;
-            // FRR writes an external peer's route as it would pass it on, with its own AS in front.
-            let is_received = matches!(context.header.view, Some(RibView::PrePolicy | RibView::PostPolicy));
-            let own_as = context.own_as();
-            if is_received && context.header.peer_as != own_as && self.decoder.parts.remove_first(own_as) {
-                context.counters.add(BmpEvent::OwnAsPrepended, 1);
-            }
         } else if self.withdrawn.iter().all(|list| list.family.is_none()) && multiprotocol.reach.is_none() {
             let family = if attributes.is_empty() { v4 } else { places[1].0 };
             if let Some(feed) = family.and_then(|family| context.feed(family)) {
@@ -115,6 +113,21 @@ fn split_update(message: &[u8]) -> Result<[&[u8]; 3], String> {
 }
 
 impl UpdateContext<'_> {
+    fn decode_attributes(&self, decoder: &mut AttributeDecoder) -> Result<(), String> {
+        if let Err(fault) = decoder.decode(self.header.as_length) {
+            // FRR writes the paths of its own routes with AS numbers of two octets, and does not say so.
+            decoder.decode(AsnLength::Bits16).map_err(|_| fault)?;
+            self.counters.add(BmpEvent::ShortAsNumbers, 1);
+        }
+        // It writes an external peer's route as it would pass it on, with its own AS in front.
+        let is_received = matches!(self.header.view, Some(RibView::PrePolicy | RibView::PostPolicy));
+        let is_external = ![0, self.own_as()].contains(&self.header.peer_as);
+        if is_received && is_external && decoder.parts.remove_first(self.own_as()) {
+            self.counters.add(BmpEvent::OwnAsPrepended, 1);
+        }
+        Ok(())
+    }
+
     /// FRR and gobgpd leave the path identifiers out of some views although the peer has agreed on them.
     fn read_prefixes(
         &mut self,
@@ -173,9 +186,11 @@ impl UpdateContext<'_> {
         feed.filter(|_| !list.prefixes.is_empty())
     }
 
-    /// Without a Peer Up the peer's AS serves, as only a peer in the router's own AS sends an empty path.
+    /// Without any Peer Up the peer's AS serves, as only a peer in the router's own AS sends an empty path.
     fn own_as(&self) -> u32 {
-        if self.terms.own_as == 0 { self.header.peer_as } else { self.terms.own_as }
+        let is_local = self.header.view == Some(RibView::Local);
+        let stated = [self.terms.own_as, if is_local { self.header.peer_as } else { 0 }, self.router_as];
+        stated.into_iter().find(|&number| number != 0).unwrap_or(self.header.peer_as)
     }
 
     /// Returns how many routes were over the limit.

@@ -56,6 +56,7 @@ pub(super) enum BmpEvent {
     UnknownType,
     OtherFamily,
     PathIdsAbsent,
+    ShortAsNumbers,
     OwnAsPrepended,
 }
 
@@ -95,7 +96,11 @@ impl BmpCounters {
                 ("route_limit", RouteAtLimit),
             ]),
             messages_skipped: by_cause(&[("unknown_type", UnknownType), ("other_family", OtherFamily)]),
-            messages_corrected: by_cause(&[("path_ids_absent", PathIdsAbsent), ("own_as_prepended", OwnAsPrepended)]),
+            messages_corrected: by_cause(&[
+                ("path_ids_absent", PathIdsAbsent),
+                ("short_as_numbers", ShortAsNumbers),
+                ("own_as_prepended", OwnAsPrepended),
+            ]),
         }
     }
 }

@@ -125,7 +125,7 @@ impl<'a> BmpSession<'a> {
             }
             if names_router {
                 router.add_identifier(identifier);
-                self.own_as = terms.own_as;
+                self.own_as = if terms.own_as == 0 { self.own_as } else { terms.own_as };
             }
             self.peers.insert(header.peer, terms);
         } else {
@@ -138,10 +138,11 @@ impl<'a> BmpSession<'a> {
     }
 
     fn monitor(&mut self, header: &PeerHeader, update: &[u8], router: &mut MonitoredRouter) -> Result<(), String> {
-        let mut without_peer_up = PeerTerms { own_as: self.own_as, ..PeerTerms::default() };
+        let mut without_peer_up = PeerTerms::default();
         let mut context = UpdateContext {
             header,
             terms: self.peers.get_mut(&header.peer).unwrap_or(&mut without_peer_up),
+            router_as: self.own_as,
             session: self.number,
             distinguisher: self.distinguisher,
             rib: &mut router.rib,

@@ -5,9 +5,9 @@
 use std::io::{ErrorKind, Read};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 
-use flowfold_sys::{Throttle, monotonic_nanos};
+use flowfold_sys::{Throttle, monotonic_nanos, trim_heap};
 use parking_lot::Mutex;
 
 use super::registry::{RouterRegistry, SharedRouter};
@@ -17,6 +17,10 @@ use super::session::{BmpSession, SessionEnd};
 use super::settings::BmpSettings;
 use crate::published::PublishedRoutes;
 use crate::rib::RouteBudget;
+
+/// The heap is trimmed once no table has grown or shrunk by so many routes for so long.
+const MANY_ROUTES: usize = 10_000;
+const TRIM_DELAY_MILLIS: i64 = 1500;
 
 /// The station's clock, in milliseconds.
 pub(super) fn now() -> i64 {
@@ -32,6 +36,8 @@ pub(super) struct StationCore {
     pub revision: AtomicU64,
     pub is_stopping: AtomicBool,
     sessions_begun: AtomicU64,
+    /// When to give back the heap that building tables has left free, or zero.
+    trim_at: AtomicI64,
     /// Refusals, faults and ordinary news each have their own, so that a flood of one hides no other.
     throttles: [Throttle; 3],
 }
@@ -46,11 +52,11 @@ pub(super) struct AdmittedSession {
 
 impl StationCore {
     pub(super) fn new(name: &str, settings: BmpSettings, published: Arc<PublishedRoutes>) -> Self {
-        let (counters, revision, is_stopping, sessions_begun, throttles) = Default::default();
+        let (counters, revision, is_stopping, sessions_begun, trim_at, throttles) = Default::default();
         let budget = Arc::<RouteBudget>::default();
         budget.set_limit(settings.max_routes);
         let (name, registry) = (name.into(), RouterRegistry::new(settings).into());
-        Self { name, registry, published, budget, counters, revision, is_stopping, sessions_begun, throttles }
+        Self { name, registry, published, budget, counters, revision, is_stopping, sessions_begun, trim_at, throttles }
     }
 
     pub(super) fn next_session_number(&self) -> u64 {
@@ -169,6 +175,9 @@ impl StationCore {
         let summary = router.summary();
         let mut registry = self.registry.lock();
         if let Some(entry) = registry.routers.get_mut(&router.address) {
+            if entry.summary.report.routes.abs_diff(summary.report.routes) > MANY_ROUTES {
+                self.trim_at.store(now() + TRIM_DELAY_MILLIS, Relaxed);
+            }
             entry.summary = summary;
         }
         self.published.publish(registry.tables());
@@ -202,5 +211,8 @@ impl StationCore {
             }
         }
         self.published.free_retired();
+        if self.trim_at.fetch_update(Relaxed, Relaxed, |at| (1..=now()).contains(&at).then_some(0)).is_ok() {
+            trim_heap();
+        }
     }
 }
