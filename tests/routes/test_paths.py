@@ -37,6 +37,8 @@ def test_each_attribute_of_the_longest_prefix(station):
         ONE.update(RICH + reach(1, 1, NEXT_HOP, nlri("10.1.0.0/16"))),
         ONE.announce("10.2.0.0/16", []),
         ONE.announce("10.3.0.0/16", segment(CONFEDERATION, [65001]) + segment(AS_SEQUENCE, [64501, 4200000001])),
+        ONE.announce("10.7.0.0/16", segment(AS_SEQUENCE, [64501, 7], 2)),
+        ONE.announce("10.8.0.0/16", [OWN_AS, 64501, 8]),
         ONE.announce("10.4.0.0/16", segment(AS_SET, [1, 2])),
         replace(TWO, flags=SHORT_AS).update(NARROW, nlri("10.5.0.0/16")),
         ONE.update(attributes([64501, 6]) + attribute(40, b"\xff") + attribute(200, bytes(300)), nlri("10.6.0.0/16")),
@@ -61,8 +63,11 @@ def test_each_attribute_of_the_longest_prefix(station):
             "10.4.0.1": {"origin_as": OWN_AS, "neighbor_as": 0, "as_path": "{1,2}"},
             "10.5.0.1": {"origin_as": 4200000001, "as_path": "64503 4200000001"},
             "10.6.0.1": 6,
+            "10.7.0.1": {"as_path": "64501 7"},
+            "10.8.0.1": {"as_path": "64501 8", "neighbor_as": 64501},
         }
     )
+    assert rib.counts("messages_corrected") == {"short_as_numbers": 1, "own_as_prepended": 1}
 
 
 def test_each_step_of_the_choice_outranks_the_later_ones(station):

@@ -121,7 +121,8 @@ def trial(lab: Lab, source: Json, traffic: Traffic, table: list[bytes], updates:
                 session.sendall(octets)
                 wait_until(lambda: status()["prefixes"] == len(table), status, 120)
             load = time.monotonic() - start
-            running.wait_until_idle()
+            # The heap is trimmed a little after a table has come.
+            time.sleep(2)
             resident, stop = resident_octets(process), Event()
             sending = thread.submit(send_updates, lab, session, updates, stop) if updates else None
             try:
@@ -162,12 +163,14 @@ def routes(lab: Lab) -> Table:
         "A full routing table",
         f"{len(full):,} random routes, a sixth of them IPv6, with {len({route.attributes for route in full}):,} paths "
         "and a BMP message for each route. A file's time includes the start. The memory is all that is resident beyond "
-        f"a mediator without routes, so it includes the look-up table. Then {2 * traffic.records:,} records come at "
+        f"a mediator without routes, so it includes the look-up table, which is all that a CSV map has. "
+        f"Then {2 * traffic.records:,} records come at "
         f"{RATE:,} a second over veth, for one rule by origin AS, and none is lost. "
         f"Medians of {len(rounds)} runs in turn.",
-        ["map", "seconds to load", "octets a route", "shard's CPU ns a record", "times CSV's"],
+        ["map", "seconds to load", "octets a route", "beyond CSV's", "shard's CPU ns a record", "times CSV's"],
     )
     medians = [[median(each) for each in zip(*runs, strict=True)] for runs in zip(*rounds, strict=True)]
     for name, (load, resident, cost) in zip(set_ups, medians, strict=True):
-        table.add(name, load, (resident - without_routes) / len(full), cost * 1e9, cost / medians[0][2])
+        octets = ((resident - less) / len(full) for less in (without_routes, medians[0][1]))
+        table.add(name, load, *octets, cost * 1e9, cost / medians[0][2])
     return table
