@@ -60,6 +60,9 @@ fn decompressed<'a>(mut source: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>
     })
 }
 
+/// The type, the subtype and the body.
+pub(super) type MrtRecord<'a> = (u16, u16, &'a [u8]);
+
 pub(super) struct MrtRecords<'a> {
     source: BufReader<Box<dyn Read + 'a>>,
     buffer: Vec<u8>,
@@ -76,8 +79,7 @@ impl<'a> MrtRecords<'a> {
         self.count
     }
 
-    /// The next record's type, subtype and body.
-    pub(super) fn next(&mut self) -> Result<Option<(u16, u16, &[u8])>, String> {
+    pub(super) fn next(&mut self) -> Result<Option<MrtRecord<'_>>, String> {
         self.fill(HEADER)?;
         if self.buffer.is_empty() {
             return Ok(None);
