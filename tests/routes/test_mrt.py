@@ -19,7 +19,7 @@ from routes.messages import (
     segment,
     table_dump,
 )
-from routes.probing import KEYS, flows, source_of
+from routes.probing import KEYS, RULE, Station, flows, source_of
 from routes.speakers import frr_router, gobgp_router, neighbour
 from support import aggregate, flowfold, need_program, run, wait_until, write_config
 
@@ -184,3 +184,14 @@ def test_what_is_skipped_is_said(tmp_path):
 )
 def test_a_file_that_gives_no_table_is_refused_with_the_cause(tmp_path, content, settings, cause):
     assert cause in check(tmp_path, content, 1, **settings)
+
+
+def test_a_reload_reads_the_dump_again_and_keeps_the_old_one_if_that_fails(tmp_path, mediator, cleanup):
+    settings = config(written(tmp_path, dump_of(1))) | {"rules": [RULE]}
+    rib = Station(mediator(settings), 0, cleanup)
+    rib.expect({"10.0.0.1": 1})
+    for content in (dump_of(2), dump_of(3)[:-1]):
+        written(tmp_path, content)
+        rib.running.reload(settings)
+        rib.expect({"10.0.0.1": 2})
+    assert "cut short" in rib.running.log

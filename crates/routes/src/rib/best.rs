@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use foldhash::HashMap;
 
 use super::routes::{RouteKey, SortedRoutes};
-use super::sources::{RibView, RouteSources};
+use super::sources::{RibSources, RibView};
 use crate::path::PathStore;
 use crate::prefix::RoutePrefix;
 use crate::table_writer::BestRoute;
@@ -14,7 +14,7 @@ use crate::table_writer::BestRoute;
 #[derive(Clone, Copy)]
 pub(super) struct PathSelection<'a> {
     pub routes: &'a dyn SortedRoutes,
-    pub sources: &'a RouteSources,
+    pub sources: &'a RibSources,
     pub paths: &'a PathStore,
 }
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use self::best::{ChangedPrefixes, PathSelection};
 use self::routes::{SortedRoutes, new_routes};
-use self::sources::RouteSources;
+use self::sources::RibSources;
 use crate::path::PathStore;
 use crate::prefix::{IpFamily, RoutePrefix};
 use crate::table::RouteTable;
@@ -26,7 +26,7 @@ const SLACK: usize = if cfg!(test) { 32 } else { 1 << 14 };
 
 pub(crate) struct Rib {
     routes: [Box<dyn SortedRoutes>; 2],
-    sources: RouteSources,
+    sources: RibSources,
     paths: PathStore,
     budget: Arc<RouteBudget>,
     changed: [ChangedPrefixes; 2],

@@ -49,7 +49,7 @@ pub(crate) struct RouteSource {
 }
 
 #[derive(Default)]
-pub(super) struct RouteSources {
+pub(super) struct RibSources {
     slots: Vec<Option<RouteSource>>,
     free: Vec<u16>,
     /// The sources that are not gone.
@@ -58,7 +58,7 @@ pub(super) struct RouteSources {
     pub have_changed: bool,
 }
 
-impl RouteSources {
+impl RibSources {
     pub(super) fn get(&self, id: u16) -> &RouteSource {
         self.slots[usize::from(id)].as_ref().expect("a source outlives its routes")
     }
