@@ -121,3 +121,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot write to its state_dir"
+
+  # This group is about your traffic. It needs the rule of the recipe flood-alert.yaml, whose `having` is the threshold.
+  - name: flowfold-traffic
+    rules:
+      - alert: FlowfoldFlood
+        expr: flowfold_row_packets_per_second{rule="floods"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.target }} gets {{ $value | humanize }} packets a second"

@@ -6,12 +6,14 @@ rules:
     interval: 5m
     distribution: proportional
     lateness: 10m
+    zero_rows: 31d
     keys: [{ field: sourceIPAddress, map: customer, as: customer }]
     values: [octetDeltaCount]
   - name: received
     interval: 5m
     distribution: proportional
     lateness: 10m
+    zero_rows: 31d
     keys: [{ field: destinationIPAddress, map: customer, as: customer }]
     values: [octetDeltaCount]
   - name: sent-monthly

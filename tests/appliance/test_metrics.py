@@ -6,7 +6,7 @@ import re
 import pytest
 
 from appliance.traffic import generate, prompt_rule
-from support import ROOT, free_port, ipfix, need_program, run
+from support import ROOT, free_port, ipfix, need_program, run, wait_until
 
 MONITORING = ROOT / "deploy/monitoring"
 
@@ -57,6 +57,9 @@ def test_the_dashboard_and_alerts_name_only_metrics_that_exist(busy, mediator, n
     served = {
         sample.partition("{")[0] for each in (busy, with_rings, with_tcp) for sample in samples(each.get("/metrics")[1])
     }
+    with_rows = mediator({"rules": [prompt_rule("all", values=["packetsPerSecond"], metrics=1)]})
+    generate(with_rows, 100)
+    served |= wait_until(lambda: names(with_rows.get("/metrics")[1]) & {"flowfold_row_packets_per_second"}, "a row")
     for file in ("dashboard.json", "alerts.yaml"):
         named = names((MONITORING / file).read_text())
         assert len(named) > 10 and named - served == set(), file

@@ -5,15 +5,17 @@ It shares nothing with the engine, and takes rules in the form that a configurat
 
 import ipaddress
 import math
+import re
 import statistics
 from collections import Counter, defaultdict
 from datetime import datetime, timedelta
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from zoneinfo import ZoneInfo
 
-from rules.flows import END, FLOWS, NINE, OCTETS, PACKETS, START, timestamp
+from rules import model_answers
+from rules.flows import END, FLOWS, NINE, OCTETS, PACKETS, START
 
 FLOW_COUNTS = {
     "originalFlowsPresent": lambda covered: covered,
@@ -22,6 +24,7 @@ FLOW_COUNTS = {
 }
 # A flow with this total counter has only one record.
 TOTAL = "droppedOctetTotalCount"
+GROUPS = {"any_of": any, "all_of": all, "none_of": lambda results: not any(results)}
 FUNCTIONS = ("min", "max", "sum", "mean", "stddev", "distinct", "entropy", "first", "last")
 
 
@@ -58,13 +61,30 @@ def fits(value, pattern):
         return pattern.get("min", 0) <= value <= pattern.get("max", math.inf)
     if isinstance(pattern, str) and "/" in pattern:
         return ipaddress.ip_address(value) in ipaddress.ip_network(pattern)
-    if isinstance(pattern, str) and isinstance(value, int) and "-" in pattern:
-        first, last = map(int, pattern.split("-"))
-        return first <= value <= last
+    if isinstance(pattern, str) and isinstance(value, int) and (ends := re.fullmatch(r"(\d*)(?:-|\.\.)(\d*)", pattern)):
+        return int(ends[1] or 0) <= value <= int(ends[2] or value)
+    if isinstance(pattern, str) and re.fullmatch(r"[\da-f]+[.:][\da-f.:]+-[\da-f.:]+", pattern):
+        first, last, address = map(ipaddress.ip_address, (*pattern.split("-"), value))
+        return address.version == first.version and first <= address <= last
     return pattern in ("any", value, {6: "tcp", 17: "udp"}.get(value))
 
 
+def holds(match, flow):
+    def condition(name, pattern):
+        if name in GROUPS:
+            return GROUPS[name](holds(group, flow) for group in pattern)
+        return (value := read(flow, name)) is not None and fits(value, pattern)
+
+    return all(condition(*item) for item in match.items())
+
+
 def look_up(entries, value):
+    if isinstance(value, tuple):
+        # Of the entries whose other columns are equal, the address column picks as it would alone.
+        at = next((at for at, part in enumerate(value) if isinstance(part, str)), 0)
+        rows = [(text.split(", "), result) for text, result in entries.items()]
+        others = [str(part) for part in value[:at] + value[at + 1 :]]
+        return look_up({row[at]: result for row, result in rows if row[:at] + row[at + 1 :] == others}, value[at])
     if isinstance(value, int):
         return entries.get(str(value))
     covering = [prefix for prefix in entries if fits(value, prefix)]
@@ -73,7 +93,11 @@ def look_up(entries, value):
 
 def key_columns(flow, key, maps):
     """`None` where the flow has no such key."""
-    name, value = key.get("as", element(flow, key["field"])), read(flow, key["field"])
+    if isinstance(key["field"], list):
+        name, value = key["as"], tuple(read(flow, field) for field in key["field"])
+        value = None if None in value else value
+    else:
+        name, value = key.get("as", element(flow, key["field"])), read(flow, key["field"])
     if "mask" in key and value is not None:
         version = ipaddress.ip_address(value).version
         length = key["mask"][f"v{version}"]
@@ -89,6 +113,14 @@ def key_columns(flow, key, maps):
         value = flow.get(name)
     value = key.get("default") if value is None else value
     return None if value is None else {name: value}
+
+
+def with_fields(flow, config):
+    """The flow, with the value of each of `fields` that it has."""
+    for name, settings in config.get("fields", {}).items():
+        columns = key_columns(flow, settings | {"as": name}, config.get("maps"))
+        flow = flow | ({name: columns[name]} if columns else {})
+    return flow
 
 
 def interval_at(interval, time):
@@ -204,19 +236,32 @@ def rows_of_key(rule, flows):
         yield span, parts[span], counts[span]
 
 
-def aggregate(config, flows):
-    """The rows, how many flows no rule took, and how many each rule left out for lack of a key."""
+def values_of(rule, row):
+    def one(value):
+        if value.get("field") in model_answers.RATES:
+            counter, factor = model_answers.RATES[value["field"]]
+            return model_answers.rate(value_of({"field": counter}, row.parts, row.counts) * factor, row)
+        return value_of(value, row.parts, row.counts)
+
+    return {value.get("as") or value["field"]: one(value) for value in rule["values"]}
+
+
+def aggregate(config, flows, ties=()):
+    """The rows, how many flows no rule took, and how many each rule left out for lack of a key.
+
+    Where `top` may keep any of several equal rows, it keeps those that are among `ties`.
+    """
     rules = {rule["name"]: rule for rule in config["rules"]}
+    flows = [with_fields(flow, config) for flow in flows]
 
     def matches(rule, flow):
-        matched = ((read(flow, name), pattern) for name, pattern in rule.get("match", {}).items())
-        return all(value is not None and fits(value, pattern) for value, pattern in matched)
+        return holds(rule.get("match", {}), flow)
 
     def key_of(rule, flow):
         if not matches(rule, flow):
             return None
         keys = [key_columns(flow, key, config.get("maps")) for key in rule["keys"]]
-        return None if None in keys else tuple(item for key in keys for item in key.items())
+        return None if None in keys else tuple(tuple(key.items()) for key in keys)
 
     def taken_earlier(rule, flow):
         before = rules.get(rule.get("after"))
@@ -231,9 +276,7 @@ def aggregate(config, flows):
                 taken.add(index)
             elif matches(rule, flow) and not taken_earlier(rule, flow):
                 keyless[rule["name"]] += 1
-        for key, alike in by_key.items():
-            for span, parts, counts in rows_of_key(rule, alike):
-                values = {value.get("as") or value["field"]: value_of(value, parts, counts) for value in rule["values"]}
-                interval = dict(zip((START, END), map(timestamp, span), strict=False))
-                rows.append({"rule": rule["name"], **interval, **dict(key), **values})
+        whole = [model_answers.Row(key, *row) for key, alike in by_key.items() for row in rows_of_key(rule, alike)]
+        whole += model_answers.zero_rows(rule, whole, partial(interval_at, rule["interval"]))
+        rows += model_answers.answer(rule, whole, partial(values_of, rule), ties)
     return rows, len(flows) - len(taken), keyless

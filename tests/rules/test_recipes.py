@@ -75,6 +75,8 @@ def test_billing(cook):
     ]
     rows = cook("billing", flows)
     assert series(rows["sent"], "customer", OCTETS) == [(0, "Example North", 67), (300, "Example North", 40)]
+    paused = cook("billing", [talk("192.0.2.1", "203.0.113.1", start=start) for start in (0, 900)])
+    assert series(paused["sent"]) == [(0, 100), (300, 0), (600, 0), (900, 100)]
     assert series(rows["received"], "customer", OCTETS) == [(0, "Example South", 60), (300, "Example South", 40)]
     assert columns(rows["sent-monthly"], START, "customer", OCTETS) == [
         ("2013-08-31T22:00:00.000Z", "Example North", 107)
@@ -84,6 +86,26 @@ def test_billing(cook):
 def test_top_talkers(cook):
     rows = cook("top-talkers", [talk(f"10.0.0.{host}", "192.0.2.1", octets=host) for host in range(1, 31)])["talkers"]
     assert columns(rows, SOURCE, OCTETS, FLOWS) == [(None, 210, 20), *((f"10.0.0.{n}", n, 1) for n in range(21, 31))]
+
+
+def test_talkers_of_each_as(cook):
+    megabit = 300 * 125_000
+    flows = [talk(f"192.0.2.{host}", "203.0.113.1", octets=host * megabit) for host in range(1, 6)]
+    flows += [talk(f"198.51.100.{host}", "203.0.113.1", octets=host * megabit // 2) for host in (1, 2)]
+    rows = cook("talkers-of-each-as", flows)["talkers-by-as"]
+    assert columns(rows, "bgpSourceAsNumber", SOURCE, "bitsPerSecond") == [
+        (64496, None, 3e6),
+        *((64496, f"192.0.2.{host}", host * 1e6) for host in (3, 4, 5)),
+        (64497, None, 5e5),
+        (64497, "198.51.100.2", 1e6),
+    ]
+
+
+def test_flood_alert(cook):
+    flows = [talk(f"10.0.0.{host}", "192.0.2.80") | {PACKETS: 3_000_000} for host in range(3)]
+    flows += [talk("10.0.0.1", target) | {PACKETS: 6_000_000} for target in ("192.0.2.81", "203.0.113.1")]
+    rows = cook("flood-alert", flows)["floods"]
+    assert columns(rows, "target", "packetsPerSecond", "sources") == [(None, 100_000, 1), ("192.0.2.80", 150_000, 3)]
 
 
 def test_scans_and_floods(cook):

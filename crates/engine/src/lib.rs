@@ -27,6 +27,7 @@ mod normalize;
 mod select;
 
 // What puts the stages together.
+mod known_keys;
 mod offline;
 mod partial;
 mod program;
@@ -36,6 +37,7 @@ pub use counters::{Count, CountGroup, Counters, RuleCounters};
 pub use decode::{DataSets, Decoder, ExporterReport, Origin, RateWait, RawMessage, SessionFormat, SessionTable};
 pub use encode::{LossReport, LossTotals, RowEncoder};
 pub use fold::{EvictionCandidate, SaveMode, SavedChanges, ShardEvents, choose_evictions};
+pub use known_keys::KnownKeys;
 pub use merge::{ClosedInterval, ExportSummary, Merge, MergedRows};
 pub use normalize::FlowCaches;
 pub use offline::{Dumper, IpfixDumper, Shuffle, ShuffleBatch, ShuffleLimits};

@@ -22,7 +22,7 @@ mod supervisor;
 mod tests;
 mod upgrade;
 
-pub use merger::{ExportContext, by_interval, export_interval, warn_of_early_rows};
+pub use merger::{ExportContext, by_interval, export_interval, warn_of_early_rows, warn_of_unremembered_keys};
 pub use placement::{Sizing, settings_of, table_budget, xdp_settings};
 pub use start::run;
 pub use state::{StrandedRows, find_stranded};

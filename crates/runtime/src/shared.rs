@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use flowfold_config::Limits;
-use flowfold_engine::{Budget, Counters, FlowCaches, SessionTable};
+use flowfold_engine::{Budget, Counters, FlowCaches, KnownKeys, SessionTable};
 use flowfold_io::Tees;
 use flowfold_status::{Checkpoints, Reloads, RuleStatus};
 use flowfold_sys::Clock;
@@ -18,6 +18,8 @@ pub(crate) struct SharedState {
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) sessions: Arc<SessionTable>,
     pub(crate) flows: Arc<FlowCaches>,
+    /// The keys that rules with `zero_rows` remember.
+    pub(crate) known_keys: KnownKeys,
     pub(crate) budget: Arc<Budget>,
     /// The counters of all threads other than the shards.
     pub(crate) counters: Arc<Counters>,
@@ -46,6 +48,7 @@ impl SharedState {
             clock,
             sessions: SessionTable::new(limits),
             flows: FlowCaches::new(&limits),
+            known_keys: KnownKeys::default(),
             budget,
             counters: Arc::default(),
             tees: Mutex::default(),

@@ -9,6 +9,7 @@ mod label_limiter;
 mod latency;
 mod metrics;
 mod routes;
+mod row_metrics;
 mod server;
 mod snapshot;
 mod top;
@@ -16,6 +17,7 @@ mod top;
 pub use client::fetch;
 pub use latency::{Bucket, Latency, Percentile};
 pub use routes::{RouteMapStatus, RouterStatus};
+pub use row_metrics::{JsonRow, RowMetrics};
 pub use server::StatusServer;
 pub use snapshot::{
     Checkpoints, Counts, ExporterStatus, InputStatus, Latencies, Memory, OutputStatus, QueueStatus, Reloads,

@@ -1,5 +1,6 @@
 //! Writes a snapshot in Prometheus's text format.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use prometheus_client::collector::Collector;
@@ -26,7 +27,7 @@ struct SnapshotCollector(Snapshot);
 impl Collector for SnapshotCollector {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let mut out = MetricWriter(encoder);
-        let sections = [process, decoder, inputs, shards, exporters, rules, outputs, tees];
+        let sections = [process, decoder, inputs, shards, exporters, rules, rows, outputs, tees];
         for section in sections {
             section(&mut out, &self.0)?;
         }
@@ -190,7 +191,34 @@ fn rules(out: &mut MetricWriter, snapshot: &Snapshot) -> fmt::Result {
     out.counts("rule_exported_rows_total", "Rows given to the outputs", &all, |rule| rule.exported_rows)?;
     out.counts("rule_early_rows_total", "Rows exported before their interval closed", &all, |rule| rule.early_rows)?;
     out.counts("rule_late_flows_total", "Flows for a closed or far-off interval", &all, |rule| rule.late_flows)?;
+    out.counts("rule_known_keys", "Keys that get rows of zeros", &all, |rule| rule.known_keys)?;
+    out.counts("rule_unremembered_keys_total", "New keys past the limit of zero_rows", &all, |r| r.unremembered_keys)?;
+    out.floats("rule_unserved_rows", "Latest rows past the cap on series", &all, |rule| {
+        rule.metrics.as_ref().map(|metrics| metrics.left_out as f64)
+    })?;
     out.counts("rule_dropped_late_flows_total", "Late flows dropped", &all, |rule| rule.dropped_late_flows)
+}
+
+/// Writes the rules' latest rows. Rules that have a value of the same name share its family.
+fn rows(out: &mut MetricWriter, snapshot: &Snapshot) -> fmt::Result {
+    let mut families = BTreeMap::<_, Vec<_>>::new();
+    for (rule, metrics) in snapshot.rules.iter().filter_map(|rule| Some((&rule.name, rule.metrics.as_ref()?))) {
+        for (value, gauge) in metrics.gauges.iter().enumerate() {
+            families.entry(gauge).or_default().push((rule, &metrics.rows, value));
+        }
+    }
+    for (gauge, members) in families {
+        let name = format!("row_{gauge}");
+        let mut family = out.0.encode_descriptor(&name, "A value of a rule's latest rows", None, MetricType::Gauge)?;
+        for (rule, rows, value) in members {
+            for (labels, number) in rows.iter().filter_map(|row| Some((&row.labels, row.values[value]?))) {
+                let keys = labels.iter().map(|(name, text)| (name.as_str(), text.as_str()));
+                let labels = Vec::from_iter([("rule", rule.as_str())].into_iter().chain(keys));
+                family.encode_family(&labels)?.encode_gauge(&number)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 fn outputs(out: &mut MetricWriter, snapshot: &Snapshot) -> fmt::Result {

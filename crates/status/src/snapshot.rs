@@ -1,10 +1,11 @@
 //! A mediator's state at one moment, which is also the JSON of `/stats`. Counters run from the process's start.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Latency;
+use crate::{JsonRow, Latency, RowMetrics};
 
 /// Counts by cause, or by name.
 pub type Counts = BTreeMap<String, u64>;
@@ -161,8 +162,14 @@ pub struct RuleStatus {
     pub early_rows: u64,
     pub late_flows: u64,
     pub dropped_late_flows: u64,
+    /// The keys that `zero_rows` remembers, and the rows whose keys it had no room for.
+    pub known_keys: u64,
+    pub unremembered_keys: u64,
     /// The largest rows of the last closed interval, in descending order, as the JSON output writes them.
-    pub top_rows: Vec<serde_json::Map<String, serde_json::Value>>,
+    pub top_rows: Vec<JsonRow>,
+    /// What `metrics` serves, which is too long for `/stats`.
+    #[serde(skip)]
+    pub metrics: Option<Arc<RowMetrics>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,11 +1,10 @@
 //! Resolves the settings that decide which rows a rule gives: `having`, `top`, `zero_rows` and `metrics`.
 
-use flowfold_wire::Field;
-
 use super::context::RuleContext;
 use super::time;
 use crate::error::{AtSetting, SettingResult, convert_each, in_range, require, unknown_name};
 use crate::file::{MatchFile, RuleFile, TopFile, ZeroRowsFile};
+use crate::rule::is_number;
 use crate::yaml::ScalarText;
 use crate::{Function, Interval, Rule, RuleValue, Threshold, Top, ZeroRows};
 
@@ -24,8 +23,9 @@ impl RuleContext<'_> {
         rule.zero_rows =
             written.zero_rows.as_deref().map(|written| zero_rows(written, &rule)).transpose().at("zero_rows")?;
         if let Some(metrics) = &written.metrics {
-            require(!rule.values.is_empty(), "needs a value to serve").at("metrics")?;
-            rule.metrics = Some(in_range(metrics.series, rule.values.len(), 100_000).at("series").at("metrics")?);
+            let gauges = rule.gauges().count();
+            require(gauges > 0, "needs a value that is a number").at("metrics")?;
+            rule.metrics = Some(in_range(metrics.series, gauges, 100_000).at("series").at("metrics")?);
         }
         Ok(rule)
     }
@@ -75,10 +75,6 @@ fn in_plain_numbers(written: &MatchFile) -> MatchFile {
 fn find_value(values: &[RuleValue], name: &str) -> Result<usize, String> {
     let found = values.iter().position(|value| value.output.name.eq_ignore_ascii_case(name.trim()));
     found.ok_or_else(|| unknown_name("value", name, values.iter().map(|value| &value.output.name)))
-}
-
-fn is_number(field: &Field) -> bool {
-    field.data_type.is_unsigned() || field.data_type.is_signed() || field.data_type.is_float()
 }
 
 fn top(written: &TopFile, rule: &Rule) -> SettingResult<Top> {

@@ -1,6 +1,13 @@
 //! Which of an interval's rows a rule gives.
 
+use flowfold_wire::Field;
+
 use super::condition::Pattern;
+
+/// Only a number can be judged, ranked by, or served as a metric.
+pub(crate) fn is_number(field: &Field) -> bool {
+    field.data_type.is_unsigned() || field.data_type.is_signed() || field.data_type.is_float()
+}
 
 /// Keeps an interval's largest rows, and folds the others into a remainder.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -6,6 +6,7 @@ mod condition;
 mod key;
 mod value;
 
+use flowfold_wire::Field;
 use jiff::tz::TimeZone;
 
 pub use self::announced_name::*;
@@ -42,6 +43,23 @@ pub struct Rule {
     pub metrics: Option<usize>,
     /// Sizes the first interval's tables; later tables are sized from the interval before.
     pub expected_keys: usize,
+}
+
+impl Rule {
+    /// Whether some rows may be folded into a remainder.
+    pub fn has_remainder(&self) -> bool {
+        self.top.is_some() || !self.having.is_empty()
+    }
+
+    /// Whether the key with this index is one of `top.per`, which are the keys that a remainder has.
+    pub fn groups_by(&self, key: usize) -> bool {
+        self.top.as_ref().is_some_and(|top| top.per.contains(&key))
+    }
+
+    /// The values that `metrics` can serve, which are those that are numbers.
+    pub fn gauges(&self) -> impl Iterator<Item = &Field> {
+        self.values.iter().map(|value| &value.output).filter(|field| is_number(field))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -17,7 +17,7 @@ pub(super) struct TemplateVariant {
     pub(super) v6_keys: u64,
     /// A bit for each value, which is set if the value is absent.
     pub(super) absent_values: u64,
-    /// Whether this is the row that `top` folds the others into, which has no keys.
+    /// Whether this is a row that `having` and `top` fold others into, which has only the keys of `top.per`.
     pub(super) remainder: bool,
     /// Whether the row says if it is a part.
     pub(super) is_marked: bool,
@@ -63,7 +63,7 @@ fn sources(
     let times = times.take(if rule.interval == Interval::None { 0 } else { 1 + usize::from(rule.export_end) });
     let mut sources: Vec<_> = times.map(|(which, element)| (Field::of(element), FieldSource::Time(which))).collect();
     let is_remainder = variant.is_some_and(|variant| variant.remainder);
-    for (index, key) in rule.keys.iter().enumerate().filter(|_| !is_remainder) {
+    for (index, key) in rule.keys.iter().enumerate().filter(|&(index, _)| !is_remainder || rule.groups_by(index)) {
         let outputs = match (&key.output, variant) {
             (KeyOutput::Field(field), _) => {
                 sources.push((field.clone(), FieldSource::Key(index)));
@@ -87,7 +87,7 @@ fn sources(
     let absent = variant.map_or(0, |variant| variant.absent_values);
     let values = rule.values.iter().enumerate().filter(|(index, _)| absent >> index & 1 == 0);
     sources.extend(values.map(|(index, value)| (value.output.clone(), FieldSource::Value(index))));
-    if is_remainder || (variant.is_none() && rule.top.is_some()) {
+    if is_remainder || (variant.is_none() && rule.has_remainder()) {
         sources.push((own.remainder(), FieldSource::RemainderRows));
     }
     if variant.is_some_and(|variant| variant.is_marked) {

@@ -8,14 +8,15 @@ use super::field::{put_count, put_float, put_number, put_value};
 use super::layouts::{FieldSource, Layouts, RowTemplate, TemplateVariant};
 use crate::batch::{IS_V6_WORD, ValueKind};
 use crate::merge::{ExportSummary, MergedRows};
-use crate::rule::{AggregateValue, Aggregation, BitField, interval_at, is_imposed};
+use crate::rule::{AggregateValue, Aggregation, BitField, IntervalBounds, interval_at, is_imposed};
 
 /// Encodes the rows of one interval of one rule.
 pub struct RowEncoder<'a> {
     aggregation: &'a Aggregation,
     layouts: &'a Layouts,
-    /// The interval's start and end.
-    times: [u64; 2],
+    interval: IntervalBounds,
+    /// A bit for each rate that is taken over the row's own duration.
+    own_rates: u64,
     /// If this is set, each row says it.
     is_part: Option<bool>,
 }
@@ -52,7 +53,11 @@ impl IntegerField {
 
 impl<'a> RowEncoder<'a> {
     pub(crate) fn new(aggregation: &'a Aggregation, layouts: &'a Layouts, start: u64) -> Self {
-        Self { aggregation, layouts, times: [start, interval_at(&aggregation.rule.interval, start).end], is_part: None }
+        let rule = &aggregation.rule;
+        let interval = IntervalBounds { start, end: interval_at(&rule.interval, start).end };
+        let is_own_rate = |&value: &usize| !is_imposed(&rule.interval) && aggregation.rate_factor(value).is_some();
+        let own_rates = (0..rule.values.len()).filter(is_own_rate).fold(0, |bits, value| bits | 1 << value);
+        Self { aggregation, layouts, interval, own_rates, is_part: None }
     }
 
     /// Makes each row say whether it is a part.
@@ -67,10 +72,7 @@ impl<'a> RowEncoder<'a> {
     /// Returns the rows' records, by their templates.
     pub fn encode(&self, rows: &MergedRows<'_>) -> Vec<Records> {
         let mut all = Vec::new();
-        self.encode_rows(rows.words, rows.is_ranked, None, &mut all);
-        if let Some(remainder) = rows.remainder {
-            self.encode_rows(&remainder.row, true, Some(remainder.rows), &mut all);
-        }
+        self.encode_rows(rows.words, rows.is_ranked, rows.remainder_counts, &mut all);
         all
     }
 
@@ -85,19 +87,22 @@ impl<'a> RowEncoder<'a> {
         let aggregation = self.aggregation;
         let mut variant = TemplateVariant { remainder, ..self.plain_variant() };
         for (index, (kind, bit_fields)) in aggregation.packing.keys.iter().enumerate() {
-            variant.v6_keys |=
-                if *kind == ValueKind::Address && !remainder { bit_fields[IS_V6_WORD].read(row) << index } else { 0 };
+            // The keys that a remainder lacks are zero.
+            variant.v6_keys |= if *kind == ValueKind::Address { bit_fields[IS_V6_WORD].read(row) << index } else { 0 };
         }
         for (index, function) in aggregation.functions[..aggregation.rule.values.len()].iter().enumerate() {
             variant.absent_values |=
                 u64::from(function.may_be_absent() && row[aggregation.full_size.key + function.offset] == 0) << index;
         }
+        if self.own_rates != 0 && aggregation.duration(&row[aggregation.full_size.key..], self.interval) == 0 {
+            variant.absent_values |= self.own_rates;
+        }
         variant
     }
 
-    /// Rows of one variant go out together, unless their order matters. For the remainder row of `top`,
-    /// `remainder_rows` is how many rows it stands for.
-    fn encode_rows(&self, rows: &[u64], in_order: bool, remainder_rows: Option<u64>, all: &mut Vec<Records>) {
+    /// Rows of one variant go out together, unless their order matters. For remainders, `remainder_rows` has how many
+    /// rows each stands for.
+    fn encode_rows(&self, rows: &[u64], in_order: bool, remainder_rows: Option<&[u64]>, all: &mut Vec<Records>) {
         let aggregation = self.aggregation;
         let template = |variant| self.layouts.template(&aggregation.rule, variant);
         if remainder_rows.is_none()
@@ -111,17 +116,25 @@ impl<'a> RowEncoder<'a> {
         /// This bounds the search for each row's variant.
         const MOST_OPEN: usize = 64;
         let mut open: Vec<OpenRecords> = Vec::new();
-        for row in rows.chunks_exact(aggregation.full_size.width()) {
+        let mut previous = 0;
+        for (number, row) in rows.chunks_exact(aggregation.full_size.width()).enumerate() {
             let variant = self.variant(row, remainder_rows.is_some());
             let at = open.iter().position(|open| open.variant == variant).unwrap_or_else(|| {
-                if in_order || open.len() >= MOST_OPEN {
-                    all.extend(open.drain(..).map(|open| open.records));
+                if open.len() >= MOST_OPEN {
+                    all.extend(open.drain(..).map(|open| open.records).filter(|records| records.count > 0));
                 }
                 let template = template(variant);
                 let (steps, records) = (self.steps(&template, variant), Records::new(template.layout.clone()));
                 open.push(OpenRecords { variant, template, steps, records });
                 open.len() - 1
             });
+            if in_order
+                && previous != at
+                && let Some(OpenRecords { records, .. }) = open.get_mut(previous).filter(|open| open.records.count > 0)
+            {
+                all.push(std::mem::replace(records, Records::new(records.layout.clone())));
+            }
+            previous = at;
             let OpenRecords { template, steps, records, .. } = &mut open[at];
             let out = &mut records.bytes;
             for step in steps {
@@ -134,21 +147,22 @@ impl<'a> RowEncoder<'a> {
                     }
                     EncodeStep::Other(at) => {
                         let field = &template.layout.fields[at];
-                        self.encode_field(row, template.sources[at], field, remainder_rows.unwrap_or(0), out);
+                        let stands_for = remainder_rows.map_or(0, |counts| counts[number]);
+                        self.encode_field(row, template.sources[at], field, stands_for, out);
                     }
                 }
             }
             records.count += 1;
         }
-        all.extend(open.into_iter().map(|open| open.records));
+        all.extend(open.into_iter().map(|open| open.records).filter(|records| records.count > 0));
     }
 
     fn encode_field(&self, row: &[u64], source: FieldSource, field: &Field, remainder_rows: u64, out: &mut Vec<u8>) {
         let aggregation = self.aggregation;
-        let function = match source {
-            FieldSource::Value(index) => &aggregation.functions[index],
+        let index = match source {
+            FieldSource::Value(index) => index,
             FieldSource::Time(which) if !is_imposed(&aggregation.rule.interval) => {
-                &aggregation.functions[aggregation.rule.values.len() + which]
+                aggregation.rule.values.len() + which
             }
             FieldSource::Key(index) => {
                 let (kind, bit_fields) = &aggregation.packing.keys[index];
@@ -158,7 +172,9 @@ impl<'a> RowEncoder<'a> {
                 return put_number(out, self.constant(source).unwrap_or(remainder_rows), field.length);
             }
         };
-        match function.value(&row[aggregation.full_size.key..]) {
+        let (function, state) = (&aggregation.functions[index], &row[aggregation.full_size.key..]);
+        let rate = aggregation.rate_factor(index).map(|factor| aggregation.rate(index, factor, state, self.interval));
+        match rate.unwrap_or_else(|| function.value(state)) {
             AggregateValue::Absent => put_number(out, 0, field.length),
             AggregateValue::Count(count) => put_count(out, count, field),
             AggregateValue::Float(number) => put_float(out, number, field),
@@ -169,7 +185,9 @@ impl<'a> RowEncoder<'a> {
 
     fn constant(&self, source: FieldSource) -> Option<u64> {
         match source {
-            FieldSource::Time(which) if is_imposed(&self.aggregation.rule.interval) => Some(self.times[which]),
+            FieldSource::Time(which) if is_imposed(&self.aggregation.rule.interval) => {
+                Some([self.interval.start, self.interval.end][which])
+            }
             FieldSource::Constant(number) => Some(number),
             // RFC 7011, 6.1.5: true is 1, and false is 2.
             FieldSource::IsPart => self.is_part.map(|is_part| if is_part { 1 } else { 2 }),
@@ -204,7 +222,8 @@ impl<'a> RowEncoder<'a> {
                 }
             }
             FieldSource::Value(index) => {
-                let function = Some(&aggregation.functions[index]).filter(|function| function.is_count())?;
+                let function = Some(&aggregation.functions[index])
+                    .filter(|function| function.is_count() && aggregation.rate_factor(index).is_none())?;
                 (BitField { word: aggregation.full_size.key + function.offset, shift: 0, mask: u64::MAX }, 0)
             }
             _ => (BitField { word: 0, shift: 0, mask: 0 }, self.constant(source)?),

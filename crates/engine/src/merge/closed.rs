@@ -15,6 +15,8 @@ pub struct ClosedInterval<'a> {
     pub(crate) tables: Vec<Vec<Table>>,
     pub(crate) dictionary: Dictionary,
     pub(crate) sketches: Sketches,
+    /// These join the rows only in [`Self::merge`], so they are neither taken for traffic nor sent as partial aggregates.
+    zero_rows: Option<IntervalTables>,
     pub(super) pool: &'a Arc<Pool>,
     pub(super) counters: &'a Counters,
 }
@@ -82,7 +84,23 @@ impl<'a> ClosedInterval<'a> {
         }
         let IntervalTables { id, tables: own, dictionary, sketches, .. } = largest;
         tables.iter_mut().zip(own).for_each(|(all, table)| all.push(table));
-        Self { aggregation, start: id.start, tables, dictionary, sketches, pool, counters }
+        Self { aggregation, start: id.start, tables, dictionary, sketches, zero_rows: None, pool, counters }
+    }
+
+    /// Gives the interval its rows of zeros. It need have no other tables.
+    pub fn with_zero_rows(self, zero_rows: Option<IntervalTables>) -> Self {
+        Self { start: zero_rows.as_ref().map_or(self.start, |tables| tables.id.start), zero_rows, ..self }
+    }
+
+    fn add_zero_rows(&mut self) {
+        let Some(IntervalTables { mut tables, dictionary, .. }) = self.zero_rows.take() else { return };
+        self.dictionary.absorb(dictionary);
+        let zeros = tables.swap_remove(0);
+        if self.aggregation.sketches.is_empty() {
+            return self.tables[0].push(zeros);
+        }
+        let width = zeros.size().width();
+        zeros.drain(|rows| self.tables[0][0].update_all(rows, width, |_, _| {}));
     }
 
     pub(super) fn with_tables(&self, interval: IntervalTables) -> Self {
@@ -154,14 +172,14 @@ impl<'a> ClosedInterval<'a> {
         self.tables[0].push(main);
     }
 
-    /// Does what needs all rows at once: summing up the side tables, and `top`. The rest is done part by part.
+    /// Does what needs all rows at once: summing up the side tables, `having` and `top`. The rest is done part by part.
     pub fn merge(mut self) -> Merge<'a> {
-        let source = match &self.aggregation.rule.top {
-            Some(top) => self.keep_top(top),
-            None => {
-                self.summarise_sides();
-                MergeSource::Tables(self.tables.swap_remove(0))
-            }
+        self.add_zero_rows();
+        let source = if self.aggregation.rule.has_remainder() {
+            self.keep_largest()
+        } else {
+            self.summarise_sides();
+            MergeSource::Tables(self.tables.swap_remove(0))
         };
         let Self { aggregation, start, dictionary, sketches, counters, .. } = self;
         Merge { aggregation, start, source, dictionary, sketches, counters }

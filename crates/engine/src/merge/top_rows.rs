@@ -15,35 +15,20 @@ impl TopRows {
     }
 
     #[inline(always)]
-    pub(super) fn may_take(&self, rank: u64) -> bool {
-        self.heap.len() < self.capacity || self.heap.peek().is_some_and(|&(Reverse(lowest), _)| rank >= lowest)
-    }
-
-    #[inline(always)]
     pub(super) fn offer(&mut self, rank: u64, row: &[u64]) {
-        if self.heap.len() < self.capacity || self.beats_smallest(rank, row) {
-            self.exchange(rank, &mut row.to_vec());
+        let beats = |smallest: &(Reverse<u64>, Vec<u64>)| (Reverse(rank), row) < (smallest.0, &smallest.1[..]);
+        if self.heap.len() < self.capacity || self.heap.peek().is_some_and(beats) {
+            self.take(rank, row);
         }
     }
 
-    #[inline(always)]
-    fn beats_smallest(&self, rank: u64, row: &[u64]) -> bool {
-        self.heap.peek().is_some_and(|smallest| (Reverse(rank), row) < (smallest.0, &smallest.1[..]))
-    }
-
-    /// Offers `row`, and returns the row that there is no room for: itself, another, or none.
-    pub(super) fn exchange<'a>(&mut self, rank: u64, row: &'a mut [u64]) -> Option<&'a [u64]> {
+    fn take(&mut self, rank: u64, row: &[u64]) {
         if self.heap.len() < self.capacity {
             self.heap.push((Reverse(rank), row.to_vec()));
-            return None;
-        }
-        if self.beats_smallest(rank, row)
-            && let Some(mut smallest) = self.heap.peek_mut()
-        {
+        } else if let Some(mut smallest) = self.heap.peek_mut() {
             smallest.0 = Reverse(rank);
-            smallest.1.swap_with_slice(row);
+            smallest.1.copy_from_slice(row);
         }
-        Some(row)
     }
 
     pub(super) fn absorb(&mut self, other: Self) {

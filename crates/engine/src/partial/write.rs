@@ -73,10 +73,10 @@ impl BlockSource<'_> {
                 return append(0, rows);
             }
             for row in rows.words.chunks_exact_mut(rows.width) {
-                let hash = match &aggregation.rule.top {
-                    // The mediator that picks the largest rows must get all rows of the interval.
-                    Some(_) => STABLE[0].words(&[start]),
-                    None => STABLE[0].words(&row[..aggregation.packing.words]),
+                let hash = match aggregation.rule.has_remainder() {
+                    // The mediator that makes the remainder must get all rows of the interval.
+                    true => STABLE[0].words(&[start]),
+                    false => STABLE[0].words(&row[..aggregation.packing.words]),
                 };
                 append(hash as usize % partitions, StoredRows { words: row, ..rows });
             }

@@ -83,9 +83,9 @@ fn plan_value(value: &RuleValue, divides: bool, enterprise: u32, columns: &mut C
     };
     let side = |kind, source| (Operator::Side(kind), Share::Whole, plain(source));
     let (operator, share, content) = match &value.function {
-        Function::Counter(source) | Function::Rate { of: source, .. } => {
-            (Operator::Sum, Share::Divided, summed(source))
-        }
+        Function::Counter(source) => (Operator::Sum, Share::Divided, summed(source)),
+        // An earlier aggregation's rate is no sum, so it cannot stand in for the counter.
+        Function::Rate { of, .. } => (Operator::Sum, Share::Divided, plain(of)),
         Function::FloatSum(source) => (Operator::FloatSum, Share::Divided, summed(source)),
         Function::Union(source) => (Operator::Union, Share::Whole, reaggregated(source)),
         Function::Min(source) => (Operator::Extreme { minimum: true }, Share::Whole, extreme(source)),
@@ -259,6 +259,16 @@ impl Aggregation {
     /// The start of the earliest interval that is still open at `now`.
     pub fn earliest_open(&self, now: u64) -> u64 {
         interval_at(&self.rule.interval, now.saturating_sub(self.rule.lateness)).start
+    }
+
+    /// The start of the interval that holds a time.
+    pub fn interval_start(&self, time: u64) -> u64 {
+        interval_at(&self.rule.interval, time).start
+    }
+
+    /// The end of the interval that holds a time.
+    pub fn interval_end(&self, time: u64) -> u64 {
+        interval_at(&self.rule.interval, time).end
     }
 
     /// Whether rows belong to intervals of the clock's.

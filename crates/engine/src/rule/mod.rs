@@ -7,6 +7,7 @@ mod function;
 mod identity;
 mod interval;
 mod packing;
+mod rates;
 mod side;
 mod sketch;
 mod table_key;

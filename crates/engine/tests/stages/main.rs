@@ -4,6 +4,7 @@ mod allowances;
 mod decoding;
 mod distributing;
 mod enriching;
+mod known_keys;
 mod merging;
 mod naming;
 mod rig;

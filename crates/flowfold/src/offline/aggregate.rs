@@ -6,10 +6,13 @@ use std::time::{Duration, Instant};
 use crossbeam::queue::SegQueue;
 use flowfold_config::{Config, RouteMap, Size};
 use flowfold_engine::{
-    Budget, ClosedInterval, Count, Counters, FlowCaches, IntervalTables, Pool, Program, RateWait, SessionTable, Shard,
-    ShardContext, ShardEvents, ShuffleLimits,
+    Budget, ClosedInterval, CompiledRule, Count, Counters, FlowCaches, IntervalId, IntervalTables, KnownKeys, Pool,
+    Program, RateWait, SessionTable, Shard, ShardContext, ShardEvents, ShuffleLimits,
 };
-use flowfold_runtime::{ExportContext, Timing, add_rule_counters, by_interval, export_interval, warn_of_early_rows};
+use flowfold_runtime::{
+    ExportContext, Timing, add_rule_counters, by_interval, export_interval, warn_of_early_rows,
+    warn_of_unremembered_keys,
+};
 use flowfold_status::{Latency, RuleStatus};
 use flowfold_sys::Placement;
 use flowfold_wire::Records;
@@ -24,6 +27,7 @@ use super::workers;
 struct FileExport {
     program: Arc<Program>,
     sessions: Arc<SessionTable>,
+    known_keys: KnownKeys,
     pool: Arc<Pool>,
     counters: Arc<Counters>,
     output: Mutex<RowFile>,
@@ -34,22 +38,64 @@ struct FileExport {
 }
 
 impl FileExport {
-    fn export(&self, tables: Vec<IntervalTables>, threads: usize, is_early: bool) {
+    fn export_early(&self, tables: Vec<IntervalTables>) {
+        for (interval, tables) in by_interval(tables) {
+            self.export(self.rule(interval), tables, None, 1, true);
+        }
+    }
+
+    /// Exports what is left at the input's end. Each rule's intervals leave in their order, and among them those that
+    /// have only rows of zeros.
+    fn export_all(&self, tables: Vec<IntervalTables>, threads: usize) {
+        let mut intervals = by_interval(tables);
+        for rule in self.program.rules() {
+            let (aggregation, known_keys) = (&rule.aggregation, &self.known_keys);
+            let mut with_traffic = intervals.extract_if(IntervalId::all_of(rule.id()), |_, _| true).peekable();
+            let mut from = 0;
+            loop {
+                let next = with_traffic.peek().map(|(interval, _)| interval.start);
+                let last = next.max(known_keys.last_traffic(aggregation));
+                let silent = known_keys.next_known(aggregation, from).filter(|&start| Some(start) <= last);
+                let Some(start) = next.into_iter().chain(silent).min() else { break };
+                let tables = with_traffic.next_if(|(interval, _)| interval.start == start);
+                let zero_rows = known_keys.zero_rows(aggregation, start, &self.pool);
+                self.export(rule, tables.map_or(Vec::new(), |(_, tables)| tables), zero_rows, threads, false);
+                from = aggregation.interval_end(start);
+            }
+            self.update_status(rule.name(), |status| status.known_keys = known_keys.count(aggregation));
+        }
+    }
+
+    fn rule(&self, interval: IntervalId) -> &CompiledRule {
+        self.program.rule(interval.rule).expect("all shards have this program")
+    }
+
+    fn export(
+        &self,
+        rule: &CompiledRule,
+        tables: Vec<IntervalTables>,
+        zero_rows: Option<IntervalTables>,
+        threads: usize,
+        is_early: bool,
+    ) {
         const MOST_WAITING: usize = 32;
         let most_waiting = (8 * (threads - 1)).min(MOST_WAITING);
-        for (interval, tables) in by_interval(tables) {
-            let rule = self.program.rule(interval.rule).expect("all shards have this program");
-            let started = Instant::now();
-            let waiting = SegQueue::new();
-            let (closed, _) = ClosedInterval::new(&rule.aggregation, tables, &self.pool, &self.counters)
-                .label(&self.sessions)
-                .compose(None);
-            let send_rows = |records| self.write_or_queue(records, &waiting, most_waiting);
-            let rows = export_interval(rule, closed, &ExportContext::plain(threads, &send_rows)).rows;
-            write_all(&waiting, &mut self.output.lock());
-            self.merge_times.lock().record_duration(started.elapsed());
-            self.count(rule.name(), rows, is_early);
+        let started = Instant::now();
+        let waiting = SegQueue::new();
+        let (closed, _) = ClosedInterval::new(&rule.aggregation, tables, &self.pool, &self.counters)
+            .label(&self.sessions)
+            .compose(None);
+        let unremembered = self.known_keys.learn(&closed);
+        if unremembered > 0 {
+            self.update_status(rule.name(), |status| status.unremembered_keys += unremembered);
+            warn_of_unremembered_keys(rule.name(), unremembered);
         }
+        let send_rows = |records| self.write_or_queue(records, &waiting, most_waiting);
+        let closed = closed.with_zero_rows(zero_rows);
+        let rows = export_interval(rule, closed, &ExportContext::plain(threads, &send_rows)).rows;
+        write_all(&waiting, &mut self.output.lock());
+        self.merge_times.lock().record_duration(started.elapsed());
+        self.count(rule.name(), rows, is_early);
     }
 
     /// A thread that finds the output busy leaves its rows to the thread that has it, and goes on merging.
@@ -62,12 +108,16 @@ impl FileExport {
         }
     }
 
+    fn update_status(&self, name: &str, change: impl FnOnce(&mut RuleStatus)) {
+        change(self.rules.lock().iter_mut().find(|rule| rule.name == name).expect("rows are of a configured rule"));
+    }
+
     fn count(&self, name: &str, rows: u64, is_early: bool) {
-        let mut rules = self.rules.lock();
-        let rule = rules.iter_mut().find(|rule| rule.name == name).expect("rows are of a configured rule");
-        rule.exported_rows += rows;
+        self.update_status(name, |rule| {
+            rule.exported_rows += rows;
+            rule.early_rows += if is_early { rows } else { 0 };
+        });
         if is_early {
-            rule.early_rows += rows;
             warn_of_early_rows(name, rows);
         }
     }
@@ -85,7 +135,7 @@ struct ExportAtOnce(Arc<FileExport>);
 impl ShardEvents for ExportAtOnce {
     fn evicted(&mut self, tables: Vec<IntervalTables>) {
         let _evicting = self.0.evictions.read();
-        self.0.export(tables, 1, true);
+        self.0.export_early(tables);
     }
 
     fn passed(&mut self, records: Records) {
@@ -128,6 +178,7 @@ pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize, memor
         program: program.clone(),
         sessions: reader.sessions.clone(),
         pool: Pool::new(Placement { node: None, huge_pages: config.workers.huge_pages }, budget),
+        known_keys: KnownKeys::default(),
         counters: Arc::default(),
         output: Mutex::new(files.create_output(&streams)?),
         rules: Mutex::new(rules.collect()),
@@ -163,7 +214,7 @@ pub(crate) fn aggregate(config: &Config, files: &FileArgs, threads: usize, memor
     let table_octets = budget.used() as u64;
     export.pool.retire();
     let tables = shards.iter_mut().flat_map(|shard| shard.close(|_| true)).collect();
-    export.export(tables, ceilings.merge_threads, false);
+    export.export_all(tables, ceilings.merge_threads);
 
     for shard in shards {
         add_rule_counters(&mut export.rules.lock(), &shard.rule_counters());

@@ -59,6 +59,7 @@ impl Merger {
                 closed_at,
                 merged_from: shared.clock.monotonic(),
                 is_part,
+                is_latest: false,
                 is_saved: entry.is_saved,
                 only: owed.as_deref(),
             };

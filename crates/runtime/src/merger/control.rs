@@ -76,6 +76,7 @@ impl Merger {
         self.parts.set_program(&program, false, now);
         self.program = program;
         self.publish_rules();
+        self.follow_rules();
         for records in self.reload.take().expect("it was set above").passed {
             self.delivery.pass(records);
         }

@@ -83,6 +83,11 @@ impl<Id: Copy + Ord, B> DeadlineQueue<Id, B> {
         self.open.keys().copied()
     }
 
+    /// The first open interval that is not before this one.
+    pub(super) fn first_from(&self, interval: Id) -> Option<Id> {
+        self.open.range(interval..).next().map(|(&id, _)| id)
+    }
+
     pub(super) fn count(&self, intervals: RangeInclusive<Id>) -> usize {
         self.open.range(intervals).count()
     }

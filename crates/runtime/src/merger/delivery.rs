@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
-use flowfold_engine::{ClosedInterval, CompiledRule};
+use flowfold_engine::{ClosedInterval, CompiledRule, ExportSummary};
 use flowfold_io::{Acknowledgement, DeliveryStatus};
 use flowfold_status::RuleStatus;
 use flowfold_wire::Records;
 use parking_lot::Mutex;
 
-use super::export::{ExportContext, export_interval, warn_of_early_rows};
+use super::export::{ExportContext, export_interval, warn_of_early_rows, warn_of_unremembered_keys};
+use super::row_metrics::{row_metrics, served_rows};
 use crate::outputs::{Outputs, RunningOutput};
 use crate::shard::Barrier;
 use crate::shared::SharedState;
@@ -36,6 +37,8 @@ pub(super) struct ExportTerms<'a> {
     pub(super) closed_at: Instant,
     pub(super) merged_from: Instant,
     pub(super) is_part: bool,
+    /// Whether the rows take the place of those that the rule's `metrics` serve.
+    pub(super) is_latest: bool,
     /// Whether the checkpoint has all of the interval's rows.
     pub(super) is_saved: bool,
     /// If this is set, only the outputs with these folders get the rows.
@@ -122,12 +125,15 @@ impl Delivery {
                 }
             }
         });
+        let settings = &rule.aggregation.rule;
+        let is_served = terms.is_latest && settings.metrics.is_some();
         let context = ExportContext {
             threads: self.merge_threads,
             send_rows: (!plain.is_empty()).then_some(&send_plain),
             send_marked_rows: (!marked.is_empty()).then_some(&send_marked),
             send_partials: (!partial.is_empty()).then_some(&send_partials),
             is_part: terms.is_part,
+            largest: ExportSummary::SHOWN.max(if is_served { served_rows(settings) } else { 0 }),
         };
         let exported = export_interval(rule, closed, &context);
         let now = self.shared.clock.monotonic();
@@ -141,16 +147,38 @@ impl Delivery {
         self.unmarked_since.get_or_insert(now);
         let is_early = matches!(terms.reason, CloseReason::Early | CloseReason::TooManyOpen);
         let is_shown = !is_early && exported.rows > 0 && self.show_if_newest(rule.name(), terms.start);
-        let largest = is_shown.then(|| exported.largest.iter().flat_map(flowfold_io::json_rows).collect());
+        let wanted = exported.largest.iter().filter(|_| is_shown || is_served);
+        let mut largest: Vec<_> = wanted.flat_map(flowfold_io::json_rows).collect();
+        let metrics = is_served.then(|| Arc::new(row_metrics(settings, &largest, exported.rows - exported.remainders)));
+        largest.truncate(ExportSummary::SHOWN);
         self.update_status(rule.name(), |status| {
             status.exported_rows += exported.rows;
             status.early_rows += if is_early { exported.rows } else { 0 };
-            status.top_rows = largest.unwrap_or_else(|| std::mem::take(&mut status.top_rows));
+            if is_shown {
+                status.top_rows = largest;
+            }
+            if is_served {
+                status.metrics = metrics;
+            }
         });
         if terms.reason == CloseReason::Early {
             warn_of_early_rows(rule.name(), exported.rows);
         }
         owing
+    }
+
+    /// Serves no rows of this rule until its next interval has some.
+    pub(super) fn clear_metrics(&self, rule: &CompiledRule) {
+        self.update_status(rule.name(), |status| {
+            status.metrics = rule.aggregation.rule.metrics.map(|_| Arc::default())
+        });
+    }
+
+    pub(super) fn count_unremembered_keys(&self, rule: &str, keys: u64) {
+        if keys > 0 {
+            self.update_status(rule, |status| status.unremembered_keys += keys);
+            warn_of_unremembered_keys(rule, keys);
+        }
     }
 
     /// Late flows do not replace the rows that the status shows, and an interval in the future only stands in.

@@ -16,18 +16,29 @@ pub struct ExportContext<'a> {
     pub send_partials: Option<&'a dyn Fn(Records)>,
     /// What the marked rows say.
     pub is_part: bool,
+    /// How many of the largest rows are wanted back.
+    pub largest: usize,
 }
 
 impl<'a> ExportContext<'a> {
     /// The context for one output of plain rows.
     pub fn plain(threads: usize, send_rows: &'a (dyn Fn(Records) + Sync)) -> Self {
-        Self { threads, send_rows: Some(send_rows), send_marked_rows: None, send_partials: None, is_part: false }
+        Self {
+            threads,
+            send_rows: Some(send_rows),
+            send_marked_rows: None,
+            send_partials: None,
+            is_part: false,
+            largest: 0,
+        }
     }
 }
 
 pub struct ExportedInterval {
     pub rows: u64,
-    /// A few rows for display, largest first.
+    /// How many of the rows are remainders.
+    pub remainders: u64,
+    /// The largest rows, largest first.
     pub largest: Vec<Records>,
 }
 
@@ -45,9 +56,10 @@ pub fn export_interval(
     let merge = closed.merge();
     let (plain, marking) = (rule.encoder(merge.start()), rule.encoder(merge.start()).marking(context.is_part));
     let encoders = [context.send_rows.zip(Some(&plain)), context.send_marked_rows.zip(Some(&marking))];
-    let summary = share_parts(merge.parts(), context.threads, |parts| {
+    let (threads, largest) = (if merge.is_ranked() { 1 } else { context.threads }, context.largest);
+    let summary = share_parts(merge.parts(), threads, |parts| {
         let mut scratch = MergeScratch::default();
-        let mut summary = ExportSummary::default();
+        let mut summary = ExportSummary::keeping(largest);
         for part in parts {
             let rows = merge.part(part, &mut scratch);
             summary.add(&rows);
@@ -57,7 +69,7 @@ pub fn export_interval(
         }
         summary
     });
-    ExportedInterval { rows: summary.rows, largest: plain.encode_largest(summary) }
+    ExportedInterval { rows: summary.rows, remainders: summary.remainders, largest: plain.encode_largest(summary) }
 }
 
 /// Runs `work` on up to `threads` threads, which between them get each number below `parts` once.
@@ -98,6 +110,16 @@ pub fn warn_of_early_rows(rule: &str, rows: u64) {
             "rule {rule}: the memory budget is full, so {rows} partial rows left early; \
              their sums stay exact, but distinct counts, means and the like hold for each part alone; \
              a larger workers.memory (or --memory, or ulimit) avoids this"
+        );
+    }
+}
+
+pub fn warn_of_unremembered_keys(rule: &str, keys: u64) {
+    static THROTTLE: Throttle = Throttle::new();
+    if THROTTLE.admits(wall_clock()) {
+        tracing::warn!(
+            "rule {rule}: zero_rows has no room for {keys} new keys, so they get no rows of zeros; \
+             raise its `keys`, or shorten its `for`"
         );
     }
 }

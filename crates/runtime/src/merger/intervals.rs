@@ -19,6 +19,7 @@ use super::deadlines::DeadlineQueue;
 use super::delivery::{CloseReason, Delivery, ExportTerms};
 use super::export::by_interval;
 use super::parts::PartTracker;
+use super::progress::{OnTimeClose, ProgressTracker};
 use crate::outputs::Outputs;
 use crate::shard::{Barrier, ShardCommand, ShardEvent, ShardHandle, SourcedTables, TableSource};
 use crate::shared::SharedState;
@@ -91,6 +92,7 @@ pub(crate) struct Merger {
     /// Open intervals that no shard has: checkpointed, restored, or held back by time composition.
     pub(super) held: BTreeMap<IntervalId, IntervalTables>,
     pub(super) parts: PartTracker,
+    pub(super) progress: ProgressTracker,
     pub(super) delivery: Delivery,
     pub(super) checkpointer: Option<Checkpointer>,
     pub(super) logging: ShardLogging,
@@ -117,6 +119,7 @@ impl Merger {
             deadlines: DeadlineQueue::new(),
             held: BTreeMap::new(),
             parts: PartTracker::default(),
+            progress: ProgressTracker::default(),
             logging: ShardLogging::default(),
             compaction_request: None,
             trusts_checkpoint: true,
@@ -130,6 +133,7 @@ impl Merger {
         };
         merger.resume(restored);
         merger.publish_rules();
+        merger.follow_rules();
         merger
     }
 
@@ -138,11 +142,13 @@ impl Merger {
         self.export_undelivered();
         let now = self.shared.clock.wall();
         self.follow_clock(now);
+        self.note_uptime(now);
         let due = self.deadlines.take_due(now);
         // With a Kafka input, unfinished `compose` flows are exported too. Otherwise some flow would always be pending,
         // and no offset would ever be committed.
         let holds_back = !self.shards.any_is_replayable();
         self.close(due, CloseReason::Due { now: holds_back.then_some(now) });
+        self.close_idle(now);
         self.limit_open_intervals(now);
         self.checkpoint_if_due();
         self.tick();
@@ -205,14 +211,16 @@ impl Merger {
 
     pub(super) fn export(&mut self, tables: Vec<SourcedTables>, reason: CloseReason, closed_at: Instant) {
         for (interval, tables) in by_interval(tables) {
-            self.export_one(interval, tables, reason, closed_at);
+            let on_time = self.note_close(&self.rule(interval.rule), interval.start, reason);
+            self.export_one(interval, tables, on_time, reason, closed_at);
         }
     }
 
-    fn export_one(
+    pub(super) fn export_one(
         &mut self,
         interval: IntervalId,
         tables: Vec<SourcedTables>,
+        on_time: Option<OnTimeClose>,
         reason: CloseReason,
         closed_at: Instant,
     ) {
@@ -223,20 +231,40 @@ impl Merger {
             (CloseReason::Due { now }, Interval::Compose { .. }) => now,
             _ => None,
         };
+        let is_latest = on_time.is_some();
+        let zero_rows = on_time.and_then(|close| close.zero_rows);
         let from = |source| tables.iter().filter(move |one| one.source == source).map(|one| &one.tables);
         let is_replayable = from(TableSource::Replayable).next().is_some();
         let entry = self.checkpointer.as_mut().filter(|_| holds_back_at.is_none()).map(|checkpointer| {
             let has_saved = from(TableSource::Saved).next().is_some();
-            checkpointer.begin_export(&rule, interval, has_saved, &Vec::from_iter(from(TableSource::Network)))
+            checkpointer.begin_export(
+                &rule,
+                interval,
+                has_saved,
+                &Vec::from_iter(from(TableSource::Network).chain(&zero_rows)),
+            )
         });
 
         let tables = tables.into_iter().map(|one| one.tables).collect();
         let (closed, held_back) = ClosedInterval::new(&rule.aggregation, tables, &pool, &shared.counters)
             .label_and_compose(&shared.sessions, holds_back_at);
+        // A key from an exporter whose clock is far ahead would be known until that time has come.
+        if interval.start <= now {
+            self.delivery.count_unremembered_keys(rule.name(), shared.known_keys.learn(&closed));
+        }
+        let closed = closed.with_zero_rows(zero_rows);
         let entry = entry.or_else(|| Some(self.checkpointer.as_mut()?.begin_composed_export(interval, &closed)));
         let is_saved = entry.as_ref().is_some_and(|entry| entry.is_saved) && !is_replayable && self.trusts_checkpoint;
-        let terms =
-            ExportTerms { reason, start: interval.start, closed_at, merged_from, is_part, is_saved, only: None };
+        let terms = ExportTerms {
+            reason,
+            start: interval.start,
+            closed_at,
+            merged_from,
+            is_part,
+            is_latest,
+            is_saved,
+            only: None,
+        };
         let owing = self.delivery.export(&rule, closed, &terms);
         if let Some((checkpointer, entry)) = self.checkpointer.as_mut().zip(entry) {
             checkpointer.end_export(&entry, owing, self.delivery.next_barrier, is_part);
@@ -351,6 +379,7 @@ impl Merger {
             let held = || self.held.range(IntervalId::all_of(rule.id())).map(|(_, tables)| tables);
             published.rules.push(RuleStatus {
                 open_intervals: self.deadlines.count(IntervalId::all_of(rule.id())) as u64,
+                known_keys: self.shared.known_keys.count(&rule.aggregation),
                 open_rows: held().map(IntervalTables::rows).sum::<usize>() as u64,
                 memory_octets: held().map(IntervalTables::bytes).sum::<usize>() as u64,
                 ..status.unwrap_or_else(|| RuleStatus { name: rule.name().to_owned(), ..RuleStatus::default() })

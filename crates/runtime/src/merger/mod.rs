@@ -5,12 +5,15 @@ mod control;
 mod deadlines;
 mod delivery;
 mod export;
+mod idle;
 mod intervals;
 mod parts;
+mod progress;
+mod row_metrics;
 mod stop;
 
 pub(crate) use control::MergerRequest;
-pub use export::{ExportContext, by_interval, export_interval, warn_of_early_rows};
+pub use export::{ExportContext, by_interval, export_interval, warn_of_early_rows, warn_of_unremembered_keys};
 #[cfg(test)]
 pub(crate) use intervals::ShardGroup;
 pub(crate) use intervals::{Merger, MergerSetup};

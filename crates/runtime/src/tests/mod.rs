@@ -5,6 +5,7 @@ mod closing;
 mod fakes;
 mod faulty_disk;
 mod hand_off;
+mod idle_intervals;
 mod ledger;
 mod rig;
 mod simulation;

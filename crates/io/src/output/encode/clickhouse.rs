@@ -76,7 +76,7 @@ fn combine(function: &Function) -> (&'static str, &'static str) {
     }
 }
 
-/// A row has an address of one version only, and the row for what `top` leaves out has no keys.
+/// A row has an address of one version only, and a remainder lacks keys.
 fn may_be_absent(rule: &Rule, field: &Field) -> bool {
     let is_time = ["flowStartMilliseconds", "flowEndMilliseconds"].contains(&field.name.as_str());
     let always_there = |output: &KeyOutput| match output {
@@ -87,7 +87,7 @@ fn may_be_absent(rule: &Rule, field: &Field) -> bool {
         }
         KeyOutput::Address { .. } => false,
     };
-    rule.passthrough || !(is_time || (rule.top.is_none() && rule.keys.iter().any(|key| always_there(&key.output))))
+    rule.passthrough || !(is_time || (!rule.has_remainder() && rule.keys.iter().any(|key| always_there(&key.output))))
 }
 
 fn extract(field: &Field, column_type: &str, nullable: bool) -> String {
