@@ -6,7 +6,7 @@ import json
 import pytest
 
 from rules.flows import END, OCTETS, PACKETS, PORT, SOURCE, START, columns, flow, ipfix_dump, ipfix_file, series
-from support import aggregate, flowfold, parse_rows, total, write_config
+from support import Template, aggregate, flowfold, ipfix, parse_rows, total, write_config
 
 BITS, OTHERS = "bitsPerSecond", "remainderRows"
 
@@ -131,3 +131,15 @@ def test_rows_that_leave_early_get_the_same_zeros(tmp_path):
 def test_what_cannot_work_is_refused_with_its_reason(tmp_path, rule, reason):
     done = flowfold("check", "-c", write_config(tmp_path, {"rules": [{"keys": []} | rule]}), code=None)
     assert done.returncode != 0 and reason in done.stderr
+
+
+def test_a_name_that_comes_after_the_flows_is_in_groups_and_zeros(tmp_path):
+    names = Template(999, "ingressInterface", "interfaceName", scope=1)
+    flows = [flow(start, octets=port, ingressInterface=1, **{PORT: port}) for start, port in [(0, 1), (0, 2), (60, 1)]]
+    keys, top = ["ingressInterfaceName", PORT], {"count": 1, "per": ["ingressInterfaceName"]}
+    rule = {"interval": "1m", "keys": keys, "values": [OCTETS], "zero_rows": "1h", "top": top}
+    rows, _ = aggregate(tmp_path, {"rules": [rule]}, ipfix_file(flows) + ipfix(names, names.data((1, "et-0"))))
+    assert series(rows, *keys, OCTETS) == [
+        *[(0, "et-0", None, 1), (0, "et-0", 2, 2)],
+        *[(60, "et-0", None, 0), (60, "et-0", 1, 1)],
+    ]

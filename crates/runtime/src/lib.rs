@@ -25,6 +25,6 @@ mod upgrade;
 pub use merger::{ExportContext, by_interval, export_interval, warn_of_early_rows, warn_of_unremembered_keys};
 pub use placement::{Sizing, settings_of, table_budget, xdp_settings};
 pub use start::run;
-pub use state::{StrandedRows, find_stranded};
+pub use state::{StrandedRows, find_stranded, saved_names};
 pub use stats::{Timing, add_rule_counters, engine_snapshot, list_counts, route_status};
 pub use upgrade::check_upgrade;

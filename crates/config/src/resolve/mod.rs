@@ -1,5 +1,6 @@
 //! Resolves the configuration as written: looks up names, loads maps and checks meanings.
 
+mod addresses;
 mod answers;
 mod columns;
 mod conditions;
@@ -61,7 +62,7 @@ pub(crate) fn resolve(mut file: ConfigFile, folder: &Path) -> SettingResult<Conf
         status: file
             .status
             .as_ref()
-            .map(|status| sections::listen(&status.listen))
+            .map(|status| addresses::listen(&status.listen))
             .transpose()
             .at("listen")
             .at("status")?,

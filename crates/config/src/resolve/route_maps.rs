@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use flowfold_routes::{BmpSettings, Fallback, MrtReading, PublishedRoutes, parse_distinguisher, read_mrt};
 
-use super::{sections, time};
+use super::{addresses, time};
 use crate::error::{AtSetting, SettingResult, in_range, require};
 use crate::file::{BmpFile, MapFile};
 use crate::{Exporters, MapSummary, RouteMap, Size, literal};
@@ -38,8 +38,8 @@ pub(super) fn listener(name: &str, written: &BmpFile, exporters: &Exporters) -> 
     };
     let (least, most) = (Size::from_bytes(4 << 10), Size::from_bytes(64 << 20));
     let settings = BmpSettings {
-        listen: sections::listen(written.listen.as_deref().ok_or("`listen` is missing")?).at("listen")?,
-        allow: sections::allow(written.allow.as_deref()).at("allow")?.or_else(|| exporters.allow.clone()),
+        listen: addresses::listen(written.listen.as_deref().ok_or("`listen` is missing")?).at("listen")?,
+        allow: addresses::allow(written.allow.as_deref()).at("allow")?.or_else(|| exporters.allow.clone()),
         fallback: fallback.at("fallback")?,
         routers: written.routers.iter().map(router).collect::<SettingResult<_>>().at("routers")?,
         distinguisher: written

@@ -1,9 +1,8 @@
 //! Resolves the sections beside the rules.
 
-use std::net::SocketAddr;
-
 use ipnet::IpNet;
 
+use super::addresses::allow;
 use super::rules;
 use super::time::millis;
 use crate::elements::ElementCatalog;
@@ -12,7 +11,6 @@ use crate::file::{
     BiflowsFile, CorrelateFile, CountersFile, DeduplicateFile, DeviceFile, ExportersFile, LimitsFile, NormalizeFile,
     SamplingFile, WorkersFile,
 };
-use crate::yaml::ScalarText;
 use crate::{
     Correlate, Deduplicate, Device, Exporters, Input, Limits, Normalize, Output, Rule, Size, Span, Workers, literal,
 };
@@ -26,14 +24,6 @@ pub(super) fn normalize(written: &NormalizeFile) -> Normalize {
         derive_counters: written.counters == CountersFile::Derive,
         split_biflows: written.biflows == BiflowsFile::Split,
     }
-}
-
-pub(super) fn allow(written: Option<&[ScalarText]>) -> SettingResult<Option<Vec<IpNet>>> {
-    require(
-        written.is_none_or(|texts| !texts.is_empty()),
-        "is empty, so nobody could send; leave it out to allow anyone",
-    )?;
-    written.map(|texts| convert_each(texts, |text| literal::prefix(text))).transpose()
 }
 
 pub(super) fn exporters(written: &ExportersFile) -> SettingResult<Exporters> {
@@ -145,11 +135,6 @@ pub(super) fn workers(written: &WorkersFile) -> SettingResult<Workers> {
             .at("merge_threads")?,
         hand_off: written.hand_off,
     })
-}
-
-pub(super) fn listen(text: &str) -> Result<SocketAddr, String> {
-    let address = text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
-    address.map_err(|_| format!("`{text}` is not an address and port, such as 127.0.0.1:9464"))
 }
 
 pub(super) fn input(input: &Input) -> SettingResult<()> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use flowfold_routes::{RouteTable, RouteTables};
 
 use super::kind::ValueKind;
-use super::vector::Vector;
+use super::vector::{BATCH, Vector};
 
 /// One map's tables as they were when the batch was enriched, so that all of a flow's attributes are of one route.
 pub(crate) struct BatchRoutes {
@@ -24,13 +24,27 @@ pub(crate) struct RouteRun {
 
 impl BatchRoutes {
     /// `exporters` are the vectors of the exporters' addresses, in which an absent one is all zeros.
+    #[inline(always)]
     pub(crate) fn new(snapshot: Arc<RouteTables>, exporters: &[Vector], len: usize) -> Self {
         let [high, low, version] = exporters else { unreachable!("an address has three words") };
+        // Without a branch for each row, this is done on whole SIMD registers.
+        let mut changes = [0u64; BATCH / 64];
+        for (block, bits) in changes.iter_mut().enumerate().take(len.div_ceil(64)) {
+            *bits = (0..64).fold(0, |bits, at| {
+                let (row, next) = (64 * block + at, (64 * block + at + 1).min(BATCH - 1));
+                let differs = (high[row] ^ high[next]) | (low[row] ^ low[next]) | (version[row] ^ version[next]);
+                bits | u64::from(differs != 0) << at
+            });
+        }
         let mut runs = Vec::<RouteRun>::new();
         let mut first = 0;
         while first < len {
             let words = |row: usize| [high[row], low[row], version[row]];
-            let end = (first + 1..len).find(|&row| words(row) != words(first)).unwrap_or(len);
+            let in_block = |block: usize| {
+                let bits = changes[block] & u64::MAX << first.saturating_sub(64 * block);
+                (bits != 0).then(|| 64 * block + bits.trailing_zeros() as usize + 1)
+            };
+            let end = (first / 64..BATCH / 64).find_map(in_block).map_or(len, |end| end.min(len));
             let exporter = Some(ValueKind::Address.address(|word| words(first)[word]));
             let (table, is_fallback) =
                 snapshot.of(exporter.filter(|address: &IpAddr| !address.is_unspecified())).unzip();

@@ -60,9 +60,12 @@ impl Enrichment {
     /// Fills the columns that some rule needs for every flow.
     pub(crate) fn enrich(&self, batch: &mut Batch, flows: &Selection) {
         let exporters = &batch.columns[self.exporters].vectors;
-        batch
-            .routes
-            .extend(self.route_maps.iter().map(|map| BatchRoutes::new(map.routes.load(), exporters, batch.len)));
+        for map in &self.route_maps {
+            batch.routes.push(vectorised(
+                #[inline(always)]
+                || BatchRoutes::new(map.routes.load(), exporters, batch.len),
+            ));
+        }
         for (index, derivation) in self.derivations.iter().enumerate() {
             if derivation.for_every_flow {
                 self.derive(index, batch, flows);

@@ -29,11 +29,10 @@ pub(crate) struct StateArgs {
 
 pub(crate) fn execute(args: &StateArgs) -> anyhow::Result<()> {
     let config = Config::load(&args.config)?;
-    let program = Program::new(&config.engine, None);
     match &args.export {
         Some(path) if path.is_dir() => export_spool(path, args),
-        Some(path) => export_checkpoint(path, &program, args),
-        None => list(&config, &program),
+        Some(path) => export_checkpoint(path, &config, args),
+        None => list(&config, &Program::new(&config.engine, None)),
     }
 }
 
@@ -76,7 +75,8 @@ fn export_spool(path: &Path, args: &StateArgs) -> anyhow::Result<()> {
     Ok(read?)
 }
 
-fn export_checkpoint(path: &Path, program: &Program, args: &StateArgs) -> anyhow::Result<()> {
+fn export_checkpoint(path: &Path, config: &Config, args: &StateArgs) -> anyhow::Result<()> {
+    let program = &*Program::new(&config.engine, None);
     let is_wanted = |name: &str| args.rule.as_deref().is_none_or(|wanted| wanted == name);
     let streams: Vec<_> =
         program.rules().filter(|rule| is_wanted(rule.name())).map(|rule| rule.stream().clone()).collect();
@@ -84,13 +84,13 @@ fn export_checkpoint(path: &Path, program: &Program, args: &StateArgs) -> anyhow
         return Err(Error::new("the configuration has no such rule").into());
     }
     let (pool, counters) = (new_pool(), Counters::default());
-    let no_names = flowfold_engine::SessionTable::new(program.settings().limits);
+    let names = flowfold_runtime::saved_names(config);
     let (tables, others) = StrandedRows::read_checkpoint(path, program, &pool)?;
     let output = Mutex::new(args.output.create(&streams, &[path.to_owned()])?);
     for (interval, tables) in by_interval(tables) {
         if let Some(rule) = program.rule(interval.rule).filter(|rule| is_wanted(rule.name())) {
             let (closed, _) =
-                ClosedInterval::new(&rule.aggregation, tables, &pool, &counters).label(&no_names).compose(None);
+                ClosedInterval::new(&rule.aggregation, tables, &pool, &counters).label(&names).compose(None);
             export_interval(rule, closed, &ExportContext::plain(1, &|records| output.lock().write(&records)));
         }
     }

@@ -10,7 +10,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError};
-use flowfold_engine::Program;
+use flowfold_config::Config;
+use flowfold_engine::{Program, SessionTable};
 use flowfold_io::{Disk, LocalDisk, OutputFolder};
 use flowfold_routes::BmpStation;
 use flowfold_sys::{Throttle, wall_clock};
@@ -21,10 +22,13 @@ use crate::shared::SharedState;
 const TICK: Duration = Duration::from_secs(1);
 /// After a file is written, it rests for this many times as long as that took.
 const REST_FACTOR: u32 = 50;
+const NAMES: &str = "names";
 /// How the name of a station's file begins.
 const ROUTES: &str = "routes-";
 
 enum Learned {
+    Names,
+    KnownKeys,
     /// Routes are saved with the time, and are held for this long from then.
     Routes(Arc<BmpStation>, Duration),
 }
@@ -37,24 +41,33 @@ impl Learned {
             let name = OutputFolder::name_for(&map.name.to_ascii_lowercase());
             Some((format!("{ROUTES}{name}"), Self::Routes(station?.clone(), map.bmp.as_ref()?.hold)))
         });
-        stations.collect()
+        [(NAMES.to_owned(), Self::Names), ("known-keys".to_owned(), Self::KnownKeys)]
+            .into_iter()
+            .chain(stations)
+            .collect()
     }
 
     /// This is zero until there is something to save.
     fn revision(&self, shared: &SharedState) -> u64 {
         match self {
+            Self::Names => shared.sessions.names_revision(),
+            Self::KnownKeys => shared.known_keys.revision(),
             Self::Routes(station, _) => station.revision(),
         }
     }
 
     fn save(&self, shared: &SharedState) -> Vec<u8> {
         match self {
+            Self::Names => shared.sessions.save_names(),
+            Self::KnownKeys => shared.known_keys.save(),
             Self::Routes(station, _) => station.save(),
         }
     }
 
     fn restore(&self, saved: &[u8], shared: &SharedState, program: &Program) -> Result<(), String> {
         match self {
+            Self::Names => shared.sessions.restore_names(saved, shared.clock.wall()),
+            Self::KnownKeys => shared.known_keys.restore(saved, program),
             Self::Routes(station, _) => station.restore(saved),
         }
     }
@@ -91,7 +104,9 @@ impl LearnedFiles {
                 Err(error) => Err(error.to_string()),
             };
             if let Err(why) = restored {
-                tracing::error!("cannot read the saved {name}, which must be learned anew: {why}");
+                tracing::error!(
+                    "cannot restore all of the saved {name}, so what is missing must be learned anew: {why}"
+                );
             }
         }
         Self { shared: shared.clone(), state_dir: state_dir.map(Path::to_owned), written: BTreeMap::new() }
@@ -158,6 +173,17 @@ impl LearnedFiles {
             }
         }
     }
+}
+
+/// A table without sessions, with the names that a mediator has left in `state_dir`.
+pub fn saved_names(config: &Config) -> Arc<SessionTable> {
+    let table = SessionTable::new(config.engine.limits);
+    if let Some(Ok(saved)) = config.state_dir.as_ref().map(|folder| fs::read(folder.join(NAMES)))
+        && let Err(why) = table.restore_names(&saved, wall_clock())
+    {
+        tracing::warn!("cannot read all of the saved names, so some rows may have numbers: {why}");
+    }
+    table
 }
 
 fn replace_file(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
