@@ -59,6 +59,21 @@ def test_a_view_that_comes_after_the_wait_is_not_counted_again_and_serves_the_ne
     assert (by_application(rows), counts) == ([("http", 2, 1), ("none", 1, 1)], [1, 1, 1, 1, 0])
 
 
+def test_keys_that_are_used_again_are_flows_of_their_own_however_far_the_other_view_lags(tmp_path):
+    reports = [(start + 1, 1, view(start, start + 1, 100)) for start in (0, 70, 140)]
+    names = {0: "dns", 70: "ntp", 140: "ssh"}
+    reports += [(150, 2, view(start, start + 1, 100, **{APPLICATION: name})) for start, name in names.items()]
+    rows, _ = correlate(tmp_path, reports, wait="3m")
+    assert by_application(rows) == [("dns", 100, 1), ("ntp", 100, 1), ("ssh", 100, 1)]
+
+
+def test_a_delayed_record_counts_though_another_process_has_taken_over_after_its_time(tmp_path):
+    slow = [(72, 1, view(0, 60, 60)), (132, 1, view(60, 125, 65)), (192, 1, view(125, 180, 55))]
+    quick = [(start + 5, 2, view(start, start + 5, 5)) for start in range(70, 180, 5)]
+    rows, _ = correlate(tmp_path, sorted(slow + quick, key=lambda report: report[0]))
+    assert total(rows) == 180
+
+
 def test_metering_processes_of_one_template_are_told_apart_by_their_id(tmp_path):
     reports = [(0, 1, view(octets=100, meteringProcessId=process)) for process in (1, 2)]
     assert total(correlate(tmp_path, reports)[0]) == 100

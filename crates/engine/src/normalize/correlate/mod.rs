@@ -9,7 +9,8 @@ mod process;
 mod queue;
 mod row;
 mod stretch;
+mod stretches;
 
 pub(super) use plan::CorrelationPlan;
 pub(super) use queue::CorrelationQueue;
-pub(super) use stretch::Stretches;
+pub(super) use stretches::Stretches;

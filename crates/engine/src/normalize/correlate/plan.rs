@@ -5,9 +5,8 @@ use flowfold_wire::{Field, ie};
 
 use super::fields::SharedFields;
 use super::process::FlowView;
-use super::stretch::{SharedStretch, Stretch};
+use super::stretch::Stretch;
 use crate::batch::{Batch, ColumnContent, ColumnSet, END, START};
-use crate::normalize::striped_cache::FlowCache;
 use crate::table::STABLE;
 
 /// The reference counts and the allocator's share of a stretch, its given fields and a waiting row.
@@ -47,10 +46,6 @@ impl CorrelationPlan {
     /// The most octets that a stretch takes.
     pub(super) fn stretch_bytes(&self) -> usize {
         size_of::<Stretch>() + self.fields.given_bytes() + ALLOCATION_BYTES
-    }
-
-    pub(super) fn most_stretches(&self) -> usize {
-        (self.half_memory / (FlowCache::<SharedStretch>::ENTRY_BYTES + self.stretch_bytes())).max(1)
     }
 
     /// A hash of a row's keys, unless it lacks one.

@@ -25,8 +25,13 @@ impl MeteringProcess {
         Self { seen: first, rivals: [0; _] }
     }
 
-    pub(super) fn is_near(&self, view: FlowView, window: u64) -> bool {
-        view.start <= self.seen.end.saturating_add(window) && self.seen.start <= view.end.saturating_add(window)
+    /// The time between a view and the records so far, which is zero if they touch or overlap.
+    pub(super) fn gap_to(&self, view: FlowView) -> u64 {
+        view.start.saturating_sub(self.seen.end).max(self.seen.start.saturating_sub(view.end))
+    }
+
+    pub(super) fn begins_after(&self, view: FlowView) -> bool {
+        view.start < self.seen.start && view.end <= self.seen.start
     }
 
     pub(super) fn has_form_of(&self, view: FlowView) -> bool {

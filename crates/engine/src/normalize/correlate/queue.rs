@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use flowfold_wire::Version;
 
 use super::plan::CorrelationPlan;
-use super::stretch::{SharedStretch, Stretch, Stretches, ViewOutcome, ViewRole};
+use super::stretch::{SharedStretch, ViewOutcome, ViewRole};
+use super::stretches::Stretches;
 use crate::batch::{BATCH, Batch, OCTETS};
 use crate::decode::DataSet;
 use crate::{Count, Counters};
@@ -120,9 +121,7 @@ impl CorrelationQueue {
         };
         let view = plan.view(batch, index, template);
         let has_octets = batch.numbers(OCTETS)[index] > 0;
-        let forgotten = self.stretches.latest.update(key, plan.most_stretches(), |latest| {
-            let near = latest.filter(|stretch| stretch.lock().is_near(view, plan.window));
-            let stretch = near.unwrap_or_else(|| Stretch::new(view));
+        let forgotten = self.stretches.with_stretch(key, view, plan, |stretch| {
             let role = stretch.lock().admit(view, has_octets, &flow.row, &plan.fields);
             if let ViewRole::Gives { is_late } = role {
                 self.counters.add_unshared(Count::MergedViews, 1);
@@ -131,7 +130,6 @@ impl CorrelationQueue {
                 let due = self.clock.saturating_add(plan.wait);
                 self.waiting.push_back(WaitingFlow { flow, stretch: stretch.clone(), role, due });
             }
-            stretch
         });
         self.counters.add(Count::ForgottenFlows, forgotten);
     }

@@ -1,28 +1,17 @@
 //! A stretch: the time for which the records of one flow follow each other, and what its views have in common.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 
 use parking_lot::Mutex;
 
 use super::fields::{GivenFields, SharedFields};
 use super::process::{FlowView, MeteringProcess};
-use crate::normalize::striped_cache::FlowCache;
 
 pub(super) type SharedStretch = Arc<Mutex<Stretch>>;
 
-/// What all shards share. It outlives a reload, so that a view which comes after one is still known as a second view.
-#[derive(Default)]
-pub(in crate::normalize) struct Stretches {
-    /// Each flow's latest stretch.
-    pub(super) latest: FlowCache<SharedStretch>,
-    /// The memory of the records that wait in all shards.
-    pub(super) waiting_bytes: AtomicUsize,
-}
-
 pub(super) struct Stretch {
     /// The process whose records count.
-    counting: MeteringProcess,
+    pub(super) counting: MeteringProcess,
     has_octets: bool,
     /// Whether a process with octets has taken the place of one without.
     is_taken_over: bool,
@@ -57,10 +46,6 @@ impl Stretch {
         let stretch =
             Self { counting, has_octets: false, is_taken_over: false, has_partner: false, waiting: 0, given: None };
         Arc::new(Mutex::new(stretch))
-    }
-
-    pub(super) fn is_near(&self, view: FlowView, window: u64) -> bool {
-        self.counting.is_near(view, window)
     }
 
     /// Decides whether a record counts, and keeps its fields unless it surely does.
