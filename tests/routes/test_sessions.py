@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from routes.messages import Peer, attribute, attributes, bgp, bmp, initiation, nlri, reach
+from routes.messages import POST_POLICY, Peer, attribute, attributes, bgp, bmp, initiation, nlri, reach
 from routes.probing import config, is_closed
 from support import wait_until
 
@@ -65,6 +65,32 @@ def test_only_allowed_senders_are_heard(station):
     rib.connect(routes(3), sender=THIRD)
     rib.expect({"10.0.0.1": 3})
     assert rib.counts("sessions_ended") == {"not_allowed": 1}
+
+
+def test_a_reload_that_moves_the_listener_holds_the_routes(station):
+    rib = station()
+    rib.connect(routes(1))
+    rib.expect({"10.0.0.1": 1})
+    rib.running.reload(config(f"127.0.0.2:{rib.port}"))
+    assert rib.look_up(["10.0.0.1"], None)["10.0.0.1"]["origin_as"] == 1
+
+
+def test_a_peer_whose_routes_are_all_rejected_gives_none(station):
+    rib = station()
+    kept = Peer("192.0.2.1", 64501, POST_POLICY)
+    before, after = Peer("192.0.2.2", 64502), Peer("192.0.2.2", 64502, POST_POLICY)
+    rejected = before.up() + before.announce("10.0.0.0/24", [64502, 666]) + before.update() + after.update()
+    rib.connect(rejected, kept.up(), kept.announce("10.0.0.0/8", [64501, 1]))
+    rib.expect({"10.0.0.1": 1})
+
+
+def test_a_new_session_takes_the_room_of_one_that_only_looks_alive(station):
+    rib, peer = station(routes=10), Peer()
+    tables = [[peer.announce(f"10.{n}.0.0/16", [64501, origin]) for n in range(8)] for origin in (1, 2)]
+    for origin, table in enumerate(tables, 1):
+        rib.connect(peer.up(), *table, peer.update())
+        rib.expect({f"10.{n}.0.1": origin for n in range(8)})
+    assert rib.counts("routes_ignored") == {}
 
 
 def test_the_limit_on_sessions(station):

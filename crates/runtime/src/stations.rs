@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use flowfold_config::RouteMap;
 use flowfold_routes::BmpStation;
 
@@ -34,7 +34,14 @@ impl RouteSources {
                         map.name,
                         bmp.listen
                     );
-                    Some(Arc::new(BmpStation::new(&map.name, bmp.clone(), map.routes.clone())))
+                    let station = BmpStation::new(&map.name, bmp.clone(), map.routes.clone());
+                    // The routers need time to find the new address, and their routes are held meanwhile.
+                    if let Some((old, Some(moved))) = running
+                        && fixed(old).is_some_and(|(_, distinguisher)| distinguisher == bmp.distinguisher)
+                    {
+                        station.restore(&moved.save()).map_err(|why| anyhow!("map {}: {why}", map.name))?;
+                    }
+                    Some(Arc::new(station))
                 }
             };
             all.push((map.clone(), station));

@@ -83,15 +83,23 @@ impl Rib {
                 *other = path;
             }
         }
-        let routes = &mut self.routes[feed.family as usize];
-        if routes.insert(key, path).is_none() {
-            if !self.budget.take_route() {
-                routes.remove(key);
+        if self.routes[feed.family as usize].insert(key, path).is_none() {
+            if !self.budget.take_route() && !self.take_over_route(feed, key) {
+                self.routes[feed.family as usize].remove(key);
                 return false;
             }
             self.sources.get_mut(feed.source).routes += 1;
         }
         true
+    }
+
+    /// At the limit, a route takes the room of its copy in an earlier session, which may be dead and only look alive.
+    fn take_over_route(&mut self, feed: &OpenFeed, key: RouteKey) -> bool {
+        let session = |source| self.sources.get(source).session;
+        let routes = &mut self.routes[feed.family as usize];
+        let mut earlier = feed.others.iter().map(|other| other.0).filter(|&other| session(other) < session(key.source));
+        let giver = earlier.find(|&source| routes.remove(RouteKey { source, ..key }).is_some());
+        giver.inspect(|&source| self.sources.get_mut(source).routes -= 1).is_some()
     }
 
     pub(crate) fn withdraw(&mut self, feed: &OpenFeed, prefix: RoutePrefix, path_id: u32) {

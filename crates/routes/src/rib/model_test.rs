@@ -33,19 +33,26 @@ struct RibModel {
     routes: BTreeMap<(RouteFeed, RoutePrefix, u32), (ModelPath, u64)>,
     /// The last session that sent each feed.
     sent: BTreeMap<RouteFeed, u64>,
+    /// The last session that sent each feed's End-of-RIB.
+    complete: BTreeMap<RouteFeed, u64>,
 }
 
 impl RibModel {
     fn keep(&mut self, keep: impl Fn(&RouteFeed, u64) -> bool) {
         self.routes.retain(|(feed, ..), (_, session)| keep(feed, *session));
         self.sent.retain(|feed, session| keep(feed, *session));
+        self.complete.retain(|feed, session| keep(feed, *session));
     }
 
     fn best(&self) -> BTreeMap<(IpFamily, RoutePrefix), u32> {
         let is_hidden = |feed: &RouteFeed| {
             let hides =
                 |other: &RouteFeed| other.view < feed.view && (other.view == RibView::Local || other.peer == feed.peer);
-            self.sent.keys().any(|other| other.family == feed.family && hides(other))
+            let mut sent = self.sent.keys().filter(|other| other.family == feed.family);
+            let is_rejected = feed.view == RibView::PrePolicy
+                && self.complete.contains_key(&RouteFeed { view: RibView::PostPolicy, ..*feed })
+                && sent.clone().any(|other| other.view == RibView::PostPolicy);
+            is_rejected || sent.any(hides)
         };
         let mut routes: Vec<_> = self.routes.iter().filter(|((feed, ..), _)| !is_hidden(feed)).collect();
         routes.sort_by_key(|&(&(feed, _, id), &((preference, length, origin, med, _), _))| {
@@ -148,6 +155,7 @@ proptest! {
                 ModelStep::EndOfRib(feed) => {
                     rib.end_of_rib(feed, session);
                     model.keep(|other, of| *other != feed || of == session);
+                    model.complete.insert(feed, session);
                 }
                 ModelStep::PeerDown(peer) => {
                     rib.peer_down(&peer);

@@ -132,7 +132,12 @@ impl RibSources {
         let sent = || self.iter().map(|(_, source)| source).filter(|source| source.is_sent && !source.is_gone);
         let sent_in = |view| sent().map(|source| source.feed).filter(move |feed| feed.view == view);
         let local: HashSet<_> = sent_in(RibView::Local).map(|feed| feed.family).collect();
-        let post_policy: HashSet<_> = sent_in(RibView::PostPolicy).map(|feed| (feed.peer, feed.family)).collect();
+        let mut post_policy: HashSet<_> = sent_in(RibView::PostPolicy).map(|feed| (feed.peer, feed.family)).collect();
+        // Once the view is known to be on, a peer with nothing but an End-of-RIB in it has had all its routes rejected.
+        let is_on: HashSet<_> = post_policy.iter().map(|&(_, family)| family).collect();
+        let complete = self.iter().filter(|(_, source)| source.has_end_of_rib && !source.is_gone);
+        let complete = complete.map(|(_, source)| source.feed).filter(|feed| feed.view == RibView::PostPolicy);
+        post_policy.extend(complete.filter(|feed| is_on.contains(&feed.family)).map(|feed| (feed.peer, feed.family)));
         let is_chosen = |id, source: &RouteSource| {
             let RouteFeed { peer, view, family } = source.feed;
             let is_best_view = match view {
