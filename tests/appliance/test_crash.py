@@ -212,6 +212,7 @@ def test_a_crash_loses_only_what_came_after_the_last_checkpoint(start):
         first.send(exporter.message(FLOW | {"sourceTransportPort": next(ports)}))
         return first.stats()
 
+    wait_until(lambda: send_one_more()["flow_records"], "a flow")
     safe = wait_until(lambda: (stats := send_one_more())["checkpoints"]["done"] >= 1 and stats, "a checkpoint")
     wait_until(lambda: send_one_more()["checkpoints"]["done"] >= safe["checkpoints"]["done"] + 2, "two more")
     first.stop(signal.SIGKILL, code=-signal.SIGKILL)

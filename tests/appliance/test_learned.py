@@ -5,10 +5,10 @@ import time
 
 import pytest
 
-from appliance.test_upgrade import program  # noqa: F401
+from appliance.test_upgrade import all_rows, finish, program  # noqa: F401
 from appliance.traffic import prompt_rule
 from exporters.test_names import NAME, name, traffic
-from rules.flows import OCTETS, columns
+from rules.flows import OCTETS, START, columns
 from support import Exporter, wait_until
 
 EVENTS = ["stop", "crash", "upgrade", "upgrade without state_dir"]
@@ -45,7 +45,7 @@ def test_a_name_is_still_known(interrupt, event):
     running = interrupt(event, {"rules": [rule]}, teach_a_name, "names")
     running.send(traffic(7, 100, sequence=1))
     running.wait_for(flow_records=1)
-    assert columns(running.finish(), NAME, OCTETS) == [("uplink", 100)]
+    assert columns(finish(running), NAME, OCTETS) == [("uplink", 100)]
 
 
 @pytest.mark.parametrize("event", EVENTS)
@@ -59,9 +59,24 @@ def test_a_silent_key_still_gets_its_zeros(interrupt, event, tmp_path):
             wait_until(lambda: saved.exists() and saved.stat().st_mtime > learned + 0.5, "the key to be saved")
 
     running = interrupt(event, {"rules": [prompt_rule("vlans", "vlanId", zero_rows="1h")]}, teach, "known-keys")
-    before = len(running.rows())
-    wait_until(lambda: len(running.rows()) >= before + 3, lambda: running.log)
-    assert columns(running.finish()[-2:], "vlanId", OCTETS) == [(7, 0), (7, 0)]
+    since = {row[START] for row in all_rows(running)}
+    wait_until(lambda: len({row[START] for row in all_rows(running)} - since) >= 3, lambda: running.log)
+    assert {(row["vlanId"], row[OCTETS]) for row in finish(running) if row[START] not in since} == {(7, 0)}
+
+
+def test_intervals_that_a_stop_has_exported_get_no_zeros_after_the_start(mediator, tmp_path):
+    config = {"rules": [prompt_rule("vlans", "vlanId", zero_rows="1h", lateness="3s")], "state_dir": tmp_path / "state"}
+    first, exporter = mediator(config), Exporter()
+    for _ in range(10):
+        first.send(exporter.message({"flowEndMilliseconds": int(time.time() * 1000), "vlanId": 7, OCTETS: 5}))
+        time.sleep(0.25)
+    first.wait_for(flow_records=10)
+    rows = first.finish()
+    second = mediator(config)
+    wait_until(lambda: any(row[OCTETS] == 0 for row in all_rows(second)), lambda: second.log)
+    rows += finish(second)
+    busy = {row[START] for row in rows if row[OCTETS]}
+    assert len(busy) >= 3 and not busy & {row[START] for row in rows if row[OCTETS] == 0}
 
 
 def test_a_damaged_file_is_logged_and_its_names_are_learned_anew(mediator, tmp_path):

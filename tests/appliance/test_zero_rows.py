@@ -67,3 +67,11 @@ def test_a_core_judges_the_sums_of_its_edges_and_makes_the_zeros(mediator, clean
         *[(2, "web", 0, 0), (3, "dns", 0, 0), (4, "dns", 0, 0)],
     ]
     assert by_second(large, first, NAME, OCTETS, "remainderRows") == [(0, "web", 120, None), (2, None, 20, 1)]
+
+
+def test_a_core_that_does_not_wait_for_its_edge_says_so(mediator, cleanup):
+    address, rule = f"127.0.0.1:{free_port()}", prompt_rule("zeros", NAME, zero_rows="1h")
+    core = mediator({"rules": [rule], "inputs": [{"tcp": {"listen": address}}]})
+    outputs = [{"ipfix": {"to": f"tcp://{address}", "partial": True}}]
+    send(cleanup, mediator({"rules": [rule | {"lateness": "2s"}], "outputs": outputs}), next_second(), "web", 1)
+    core.wait_for_log("rule zeros: an interval had closed as empty")

@@ -2,6 +2,7 @@
 //! no flow has opened.
 
 use flowfold_engine::{Aggregation, CompiledRule, IntervalId};
+use flowfold_sys::Throttle;
 
 use super::delivery::CloseReason;
 use super::intervals::Merger;
@@ -25,7 +26,8 @@ impl Merger {
             if aggregation.rule.metrics.is_some() || aggregation.rule.zero_rows.is_some() {
                 let closed_until =
                     known_keys.first_unclosed(aggregation).unwrap_or(now).min(aggregation.earliest_open(now));
-                let progress = progress.unwrap_or(RuleProgress { closed_until, waits_for_edges: true });
+                let progress =
+                    progress.unwrap_or(RuleProgress { closed_until, waits_for_edges: true, idle_from: closed_until });
                 self.progress.rules.insert(rule.id(), progress);
             }
         }
@@ -52,16 +54,27 @@ impl Merger {
 
     /// Call this before each export. If the export closes its interval on time, the idle intervals before it leave first.
     pub(super) fn note_close(&mut self, rule: &CompiledRule, start: u64, reason: CloseReason) -> Option<OnTimeClose> {
+        static THROTTLE: Throttle = Throttle::new();
         let (aggregation, now) = (&rule.aggregation, self.shared.clock.wall());
-        let progress = self.progress.rules.get_mut(&rule.id()).filter(|_| matches!(reason, CloseReason::Due { .. }))?;
+        let (is_due, closes_all_ended) = (matches!(reason, CloseReason::Due { .. }), self.progress.closes_all_ended);
+        let progress = self.progress.rules.get_mut(&rule.id()).filter(|_| is_due || closes_all_ended)?;
         if !aggregation.has_imposed_interval() {
             progress.closed_until = aggregation.next_flush(now);
             return Some(OnTimeClose { zero_rows: None });
         }
-        if !(progress.closed_until..aggregation.earliest_open(now)).contains(&start) {
+        if (progress.idle_from..progress.closed_until).contains(&start) && THROTTLE.admits(now) {
+            tracing::warn!(
+                "rule {}: an interval had closed as empty before its first rows came, so its zeros are wrong and its \
+                 rows are not served as metrics; raise `lateness`, at a core to at least that of its edges",
+                rule.name()
+            );
+        }
+        let open_from = if is_due { aggregation.earliest_open(now) } else { aggregation.interval_start(now) };
+        if !(progress.closed_until..open_from).contains(&start) {
             return None;
         }
         progress.closed_until = aggregation.interval_end(start);
+        progress.idle_from = progress.closed_until;
         progress.waits_for_edges = now - progress.closed_until >= aggregation.rule.lateness.saturating_mul(2);
         self.export_zeros_before(rule, start);
         Some(self.close_on_time(aggregation, start))

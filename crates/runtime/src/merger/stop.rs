@@ -71,6 +71,7 @@ impl Merger {
             }
             tables.extend(self.take_held(|_| true));
         }
+        self.progress.closes_all_ended = !keeps;
         let timeout = if mode == StopMode::Upgrade && self.trusts_checkpoint { UPGRADE_TIMEOUT } else { STOP_TIMEOUT };
         let exports_from = clock.monotonic();
         self.delivery.block_until = Some(exports_from + timeout / 2);
