@@ -16,7 +16,7 @@ EVENTS = ["stop", "crash", "upgrade", "upgrade without state_dir"]
 
 @pytest.fixture
 def interrupt(mediator, program, tmp_path):  # noqa: F811
-    """Starts a mediator, lets `teach` tell it something that is saved in `file`, and returns the one after the event."""
+    """Starts a mediator, lets `teach` tell it something that is saved in `file`, and returns the next one."""
 
     def run(event, config, teach, file):
         config |= {} if event == "upgrade without state_dir" else {"state_dir": tmp_path / "state"}
