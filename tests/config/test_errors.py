@@ -140,3 +140,12 @@ def test_check_warns_of_what_would_keep_run_from_starting(tmp_path):
     first, second = flowfold("check", "-c", write_config(tmp_path, config)).stderr.splitlines()
     assert "inputs[0]" in first and "gone.pem" in first
     assert "outputs[1]" in second and "nope.x" in second
+
+
+@pytest.mark.parametrize(
+    ("interval", "lateness", "warns"), [("1m", "20s", True), ("1m", "21s", False), ("none", "20s", False)]
+)
+def test_check_warns_of_a_wait_that_uses_up_the_lateness(tmp_path, interval, lateness, warns):
+    config = {"correlate": {"wait": "20s"}, "rules": [{"name": "hosts", "interval": interval, "lateness": lateness}]}
+    said = flowfold("check", "-c", write_config(tmp_path, config)).stderr
+    assert ("uses up the `lateness` of the rule hosts" in said) == warns

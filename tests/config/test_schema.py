@@ -35,6 +35,7 @@ def test_the_schema_accepts_the_examples(schema, text):
 @pytest.mark.parametrize("text", EXAMPLES, ids=lambda text: text[:30])
 def test_the_program_accepts_the_examples(tmp_path, schema, text):
     files = {"asn.csv": "192.0.2.0/24,64496\n", "countries.mmdb": "", "pseudonyms.key": "5e" * 32}
+    files["ports.csv"] = "router,ifindex,role\n192.0.2.1,7,transit\n"
     for name, content in files.items():
         (tmp_path / name).write_text(content)
     config = write_config(tmp_path, {"rules": [{}]} | whole(text, schema))

@@ -195,3 +195,23 @@ def test_a_reload_reads_the_dump_again_and_keeps_the_old_one_if_that_fails(tmp_p
         rib.running.reload(settings)
         rib.expect({"10.0.0.1": 2})
     assert "cut short" in rib.running.log
+
+
+@pytest.mark.parametrize("name", ["as_path", "communities"])
+def test_an_empty_attribute_can_be_matched(tmp_path, name):
+    routes = {"10.0.0.0/8": attributes([]), "11.0.0.0/8": attributes([1], communities=[(1, 2)])}
+    records = (rib_record(1, nlri(prefix), [(0, route)]) for prefix, route in routes.items())
+    settings = config(written(tmp_path, peer_index(PEERS) + b"".join(records)))
+    settings["fields"] = {"text": {"field": "sourceIPAddress", "map": "rib", "attribute": name}}
+    for pattern, source in [("", "10.0.0.1"), ({"not": ""}, "11.0.0.1")]:
+        settings["rules"][0]["match"] = {"text": pattern}
+        rows, _ = aggregate(tmp_path, settings, flows(["10.0.0.1", "11.0.0.1", "12.0.0.1"]))
+        assert [source_of(row) for row in rows] == [source]
+
+
+@pytest.mark.parametrize("name", ["bgpNextHopIPv4Address", "bgpNextHopIPv6Address"])
+def test_a_next_hop_needs_a_name_for_both_versions(tmp_path, name):
+    key = {"field": "sourceIPAddress", "map": "rib", "attribute": "next_hop", "as": name}
+    settings = config(written(tmp_path, dump_of(1))) | {"rules": [{"keys": [key]}]}
+    said = flowfold("check", "-c", write_config(tmp_path, settings), code=2).stderr
+    assert "did you mean `bgpNextHopIPAddress`?" in said

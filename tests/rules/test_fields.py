@@ -138,12 +138,49 @@ def test_junctions_and_ranges(fold, tmp_path, match, octets):
         ({"keys": [{"field": [SOURCE, PORT]}]}, "several elements, which need a `map`"),
         ({"keys": ["nett"], "fields": {"net": f"{SOURCE}/24"}}, "did you mean `net`"),
         ({"fields": {PORT: {"field": PORT, "bucket": 2}}}, "already names an element"),
-        ({"fields": {"one": "other", "other": "one"}}, "fields.one.field: unknown element `other`"),
+        ({"fields": {"one": "other", "other": "one"}}, "fields.one.field: `other` must come above `one`"),
+        ({"fields": {"net": "source/24", "source": SOURCE}}, "`source` must come above `net`"),
+        ({"fields": {"one": "one"}}, "a field cannot use itself"),
+        ({"values": ["all"], "fields": {"all": "octetTotalCount"}}, "all is made from a total counter"),
+        ({"values": ["size"], "fields": {"size": "octetsPerPacket"}}, "needs a function, such as `{ mean: size }`"),
+        ({"match": {"name": ""}, "fields": {"name": "applicationName"}}, "an empty field counts as absent"),
     ],
 )
 def test_what_cannot_work_is_refused(tmp_path, config, cause):
     rule = {name: value for name, value in config.items() if name != "fields"}
     assert cause in refusal(tmp_path, {"fields": config.get("fields", {}), "rules": [rule]})
+
+
+@pytest.mark.parametrize("stage", ["deduplicate", "correlate"])
+@pytest.mark.parametrize("name", ["vlan", "ingressInterfaceName"])
+def test_the_stages_before_the_look_ups_take_only_elements(tmp_path, stage, name):
+    said = refusal(tmp_path, {"fields": {"vlan": "vlanId"}, stage: {"keys": [name]}, "rules": [{}]})
+    assert f"{stage}.keys[0]: `{name}` is" in said and "cannot be used here" in said
+
+
+def test_a_field_as_a_plain_value_folds_like_its_element(fold):
+    flows = [
+        flow(at, octets=octets, tcpControlBits=flags, minimumTTL=ttl)
+        for at, (octets, flags, ttl) in enumerate([(105, 2, 60), (2010, 16, 9)])
+    ]
+    fields = {
+        "bytes": {"field": OCTETS, "default": 0},
+        "coarse": {"field": "bytes", "bucket": 100},
+        "flags": "tcpControlBits",
+        "ttl": "minimumTTL",
+        "price": {"field": OCTETS, "map": "prices"},
+    }
+    config = {"maps": {"prices": {"entries": {"105": 3, "2010": 4}}}, "fields": fields}
+    rows = fold(flows, config, keys=[], values=[*fields, {"sum": "bytes"}])
+    assert columns(rows, *fields, "sumBytes") == [(2115, 2100, 18, 9, 3, 2115)]
+
+
+@pytest.mark.parametrize("name", ["bgpNextAdjacentAsNumber", "origin"])
+def test_a_renamed_field_fills_its_own_element(fold, name):
+    flows = [flow(bgpSourceAsNumber=own, bgpNextAdjacentAsNumber=77, **{SOURCE: "10.0.0.1"}) for own in (0, 5)]
+    fields = {"asn": {"field": SOURCE, "map": "asn", "as": "bgpSourceAsNumber", "fill": True}}
+    config = {"maps": {"asn": {"entries": {"10.0.0.0/24": 64500}}}, "fields": fields}
+    assert columns(fold(flows, config, keys=[{"field": "asn", "as": name}]), name) == [(5,), (64500,)]
 
 
 def test_a_changed_field_is_another_rule_and_a_changed_map_is_not(mediator, tmp_path):

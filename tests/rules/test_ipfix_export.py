@@ -104,6 +104,21 @@ def test_our_own_elements_are_described_before_they_are_used(tmp_path, config, e
     }
 
 
+@pytest.mark.parametrize(
+    ("rule", "marked"),
+    [
+        ({"keys": ["hidden/24"]}, 1),
+        ({"keys": ["net/16"]}, 1),
+        ({"keys": [], "values": ["hidden", {"last": "net"}, {"distinct": "hidden"}]}, 2),
+        ({"keys": [{"field": "hidden", "map": "all"}]}, 0),
+    ],
+)
+def test_what_is_built_on_a_pseudonym_is_marked(tmp_path, rule, marked):
+    fields = {"hidden": {"field": SOURCE, "anonymize": {"key": "5e" * 32}}, "net": "hidden/24"}
+    export = Export(tmp_path, rule, fields=fields, maps={"all": {"entries": {"0.0.0.0/0": 1}}})
+    assert len(export.having("anonymizationTechnique")) == marked
+
+
 def test_pseudonyms_are_marked(tmp_path):
     export = Export(tmp_path, {"keys": [DESTINATION, {"field": SOURCE, "anonymize": {"key": "5e" * 32}}]})
     stable, structured_permutation = "3", "6"

@@ -40,6 +40,36 @@ def test_rates_come_out_in_every_format_and_can_be_made_again(tmp_path):
     assert columns(aggregate(tmp_path, again, tmp_path / "rows.ipfix")[0], PORT, BITS) == [(80, 7)]
 
 
+@pytest.mark.parametrize(
+    ("limit", "kept"),
+    [
+        ("1k-3k", [1000, 3000]),
+        ("999 .. 1.5k", [999, 1000]),
+        ("1e3-3e3", [1000, 3000]),
+        ("3k-", [3000, 3001]),
+        ("3k..", [3000, 3001]),
+        ("..1k", [999, 1000]),
+        ({"not": "1k-3k"}, [999, 3001]),
+    ],
+)
+def test_each_end_of_a_range_may_have_a_suffix(fold, limit, kept):
+    flows = [flow(octets=size, **{PORT: size}) for size in (999, 1000, 3000, 3001)]
+    rows = fold(flows, keys=[PORT], values=[OCTETS], having={OCTETS: limit})
+    assert sorted(row[OCTETS] for row in rows if PORT in row) == kept
+
+
+@pytest.mark.parametrize(
+    ("rule", "cause"),
+    [
+        ({"values": [{"max": BITS}]}, "rate, which takes no function"),
+        ({"values": [{"field": BITS, "as": "bps"}], "having": {BITS: ">1"}}, "is named `bps`"),
+    ],
+)
+def test_a_misused_rate_is_explained(tmp_path, rule, cause):
+    config = write_config(tmp_path, {"rules": [{"interval": "1m"} | rule]})
+    assert cause in flowfold("check", "-c", config, code=2).stderr
+
+
 def test_signed_values_are_judged_as_such(fold):
     name = "mibObjectValueInteger"
     flows = [flow(**{PORT: port, name: number}) for port, number in enumerate([-9, -2, 3])]

@@ -5,7 +5,7 @@ import json
 import pytest
 from chdb import session
 
-from support import ROOT, aggregate, flowfold, parse_rows, total, write_config
+from support import ROOT, Exporter, aggregate, flowfold, parse_rows, total, write_config
 from transport.rig import HELD, HOSTS, UNMERGEABLE, feed, flows, messages, sums
 
 TOTALS = {"name": "totals", "interval": "none", "keys": [], "values": ["octetDeltaCount", "tcpControlBits"]}
@@ -72,3 +72,18 @@ def test_flows_that_are_passed_through_are_all_kept(tmp_path, sql):
     sql(flowfold("check", "-c", write_config(tmp_path, config), "--clickhouse").stdout)
     load(tmp_path, sql, aggregate(tmp_path, config, b"".join(messages(flows(50) * 2)))[0])
     assert sums([json.loads(row["json"]) for row in sql("SELECT json FROM raw")]) == sums(flows(50) * 2)
+
+
+def test_a_column_holds_addresses_of_both_versions(tmp_path, sql):
+    config = {
+        "fields": {"net": "sourceIPAddress/24/48"},
+        "rules": [{"name": "nets", "interval": "none", "keys": ["net"]}],
+    }
+    sources = [{"sourceIPv4Address": "192.0.2.1"}, {"sourceIPv6Address": "2001:db8::1"}]
+    data = b"".join(Exporter().messages([source | {"octetDeltaCount": 1} for source in sources]))
+    sql(flowfold("check", "-c", write_config(tmp_path, config), "--clickhouse").stdout)
+    load(tmp_path, sql, aggregate(tmp_path, config, data)[0])
+    aggregate(tmp_path, config, data, options=["-o", tmp_path / "rows.csv"])
+    for table in ("nets FINAL", f"file('{tmp_path}/rows.csv')"):
+        rows = sql(f"SELECT net, toUInt8(netPrefixLength) AS length FROM {table} ORDER BY net")
+        assert rows == [{"net": "192.0.2.0", "length": 24}, {"net": "2001:db8::", "length": 48}]

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde_json::Value;
 
 use crate::file::ConfigFile;
-use crate::{EngineSettings, Error, Input, MapSummary, OnStop, Output, Span, Workers};
+use crate::{EngineSettings, Error, Input, Interval, MapSummary, OnStop, Output, Span, Workers};
 
 const HIDDEN: &str = "(hidden)";
 
@@ -77,7 +77,22 @@ impl Config {
         let unserved = self.engine.rules.iter().filter(|rule| rule.metrics.is_some() && self.status.is_none());
         let unserved =
             unserved.map(|rule| format!("the `metrics` of the rule {} need `status`, which serves them", rule.name));
-        unused.chain(cannot_keep).chain(unserved).collect()
+        unused.chain(cannot_keep).chain(unserved).chain(self.late_by_correlation()).collect()
+    }
+
+    fn late_by_correlation(&self) -> impl Iterator<Item = String> {
+        let wait = self.engine.correlate.as_ref().map(|correlate| correlate.wait);
+        let late = self.engine.rules.iter().filter(move |rule| {
+            matches!(rule.interval, Interval::Regular(_) | Interval::Calendar { .. } | Interval::Schedule { .. })
+                && wait.is_some_and(|wait| wait >= rule.lateness)
+        });
+        late.map(|rule| {
+            format!(
+                "`correlate.wait` uses up the `lateness` of the rule {}, so the flows of an interval's end come late; \
+                 add the wait to it",
+                rule.name
+            )
+        })
     }
 
     /// Returns the configuration as YAML, with its defaults filled in and without secrets.

@@ -38,7 +38,11 @@ impl RuleContext<'_> {
         let (value, per_second, field) = match (find_value(&rule.values, name), self.rate(name)) {
             (Err(_), Some(RuleValue { function: Function::Rate { of, factor }, output })) => {
                 require(rule.interval != Interval::None, NEEDS_TIME)?;
-                let needed = format!("needs {name} or {} among the rule's values", self.elements.name_of(&of));
+                let rate = Function::Rate { of: of.clone(), factor };
+                let needed = match rule.values.iter().find(|value| value.function == rate) {
+                    Some(renamed) => format!("the rule's {name} is named `{}`, so write that", renamed.output.name),
+                    None => format!("needs {name} or {} among the rule's values", self.elements.name_of(&of)),
+                };
                 let sum = Function::Counter(of);
                 (rule.values.iter().position(|value| value.function == sum).ok_or(needed)?, Some(factor), output)
             }
@@ -50,17 +54,32 @@ impl RuleContext<'_> {
     }
 }
 
-/// Writes out thresholds such as `1.5G` and `>1e9`.
+/// Writes out a number such as `1.5G` or `1e9`. An open end of a range stays empty.
+fn plain_number(text: &str) -> Option<String> {
+    let text = text.trim();
+    // A float would round a large integer.
+    if text.is_empty() || text.parse::<i128>().is_ok() {
+        return Some(text.to_owned());
+    }
+    let suffixes = [('k', "e3"), ('K', "e3"), ('M', "e6"), ('G', "e9"), ('T', "e12")];
+    let scaled = suffixes.iter().find_map(|&(unit, power)| Some(format!("{}{power}", text.strip_suffix(unit)?.trim())));
+    scaled.as_deref().unwrap_or(text).parse::<f64>().ok().map(|value| value.to_string())
+}
+
+/// Writes out thresholds such as `1.5G`, `>1e9` and `1k-3k`.
 fn in_plain_numbers(written: &MatchFile) -> MatchFile {
     let plain = |text: &ScalarText| {
         let number = text.trim_start_matches(['<', '>', '=', ' ']);
-        let suffixes = [('k', "e3"), ('K', "e3"), ('M', "e6"), ('G', "e9"), ('T', "e12")];
-        let scaled =
-            suffixes.iter().find_map(|&(unit, power)| Some(format!("{}{power}", number.strip_suffix(unit)?.trim())));
-        match scaled.as_deref().or(Some(number).filter(|number| number.contains(['e', 'E']))).map(str::parse::<f64>) {
-            Some(Ok(value)) => ScalarText(format!("{}{value}", &text[..text.len() - number.len()])),
-            _ => text.clone(),
-        }
+        // A dash may also be a sign, so each is tried as the separator.
+        let range = || {
+            ["..", "-", "–"].into_iter().flat_map(|dash| number.match_indices(dash)).find_map(|(at, dash)| {
+                Some(plain_number(&number[..at])? + dash + &plain_number(&number[at + dash.len()..])?)
+            })
+        };
+        let comparison = &text[..text.len() - number.len()];
+        plain_number(number)
+            .or_else(range)
+            .map_or_else(|| text.clone(), |plain| ScalarText(format!("{comparison}{plain}")))
     };
     let mut copy = written.clone();
     for text in copy.is.iter_mut().flatten().chain(&mut copy.min).chain(&mut copy.max) {

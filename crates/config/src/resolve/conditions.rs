@@ -3,7 +3,7 @@
 use super::context::RuleContext;
 use crate::error::{AtSetting, SettingResult, convert_each, require};
 use crate::file::{Junction, MatchGroupFile, MatchGroups, MatchItem};
-use crate::{Condition, FieldCondition};
+use crate::{Condition, FieldCondition, Pattern};
 
 impl RuleContext<'_> {
     pub(super) fn conditions(&self, written: &MatchGroupFile) -> SettingResult<Vec<Condition>> {
@@ -19,6 +19,11 @@ impl RuleContext<'_> {
             MatchItem::Field(written) => {
                 let source = self.source(name)?;
                 let patterns = self.patterns(&self.field_of(&source), source.data_type().is_none(), written)?;
+                let mut all = patterns.iter().flat_map(|(any_of, none_of)| any_of.iter().chain(none_of));
+                require(
+                    source.can_be_empty() || !all.any(|one| matches!(one, Pattern::Bytes(text) if text.is_empty())),
+                    "an empty field counts as absent, so it matches nothing",
+                )?;
                 let condition = |(any_of, none_of)| FieldCondition { source: source.clone(), any_of, none_of };
                 return Ok(patterns.into_iter().map(condition).map(Condition::Field).collect());
             }

@@ -8,8 +8,8 @@ use super::columns::check_name;
 use super::context::RuleContext;
 use crate::error::{AtSetting, SettingResult, require};
 use crate::file::KeyFile;
-use crate::yaml::{NamedItems, Shorthand};
-use crate::{AnnouncedName, DerivedField, KeyOutput, Source};
+use crate::yaml::{NamedItems, ScalarText, Shorthand};
+use crate::{AnnouncedName, DerivedField, KeyOutput, Source, literal};
 
 /// A field's uses share its look-ups, but each use is planned anew. This bounds that work.
 const MOST_NESTED: usize = 4;
@@ -18,10 +18,21 @@ impl<'a> RuleContext<'a> {
     /// A field can use those above it.
     pub(super) fn add_fields(&mut self, written: &'a NamedItems<Shorthand<KeyFile>>) -> SettingResult<()> {
         for (name, Shorthand(settings)) in written.iter() {
+            self.check_order(name.trim(), settings, written).at("field").at(name)?;
             let derived = self.derived_field(name.trim(), settings).at(name)?;
             self.fields.push((Arc::new(derived), settings));
         }
         Ok(())
+    }
+
+    fn check_order(&self, name: &str, settings: &KeyFile, all: &NamedItems<Shorthand<KeyFile>>) -> Result<(), String> {
+        let is_field = |used: &str| all.iter().any(|(other, _)| other.trim().eq_ignore_ascii_case(used));
+        let mut used = settings.field.0.iter().filter_map(|used| used.split('/').next()).map(str::trim);
+        match used.find(|used| is_field(used) && self.source(used).is_err()) {
+            Some(used) if used.eq_ignore_ascii_case(name) => Err("a field cannot use itself".to_owned()),
+            Some(used) => Err(format!("`{used}` must come above `{name}`, which uses it")),
+            None => Ok(()),
+        }
     }
 
     fn derived_field(&self, name: &str, settings: &KeyFile) -> SettingResult<DerivedField> {
@@ -58,7 +69,13 @@ impl<'a> RuleContext<'a> {
         };
         let [wanted] = &field.0[..] else { return None };
         let (derived, settings) = self.find_field(wanted)?;
+        // `fill: true` means the element in the field's own `as`, whatever the key's `as` is.
+        let fill = match &settings.fill {
+            Some(fill) if literal::boolean(fill) == Some(true) => settings.name.clone().map(ScalarText),
+            fill => fill.clone(),
+        };
         Some(KeyFile {
+            fill,
             default: default.clone().or(settings.default.clone()),
             name: name.clone().or(settings.name.clone()).or(Some(derived.field.name.clone())),
             ..(*settings).clone()
@@ -85,6 +102,16 @@ impl<'a> RuleContext<'a> {
             let derived = self.fields.iter().map(|(derived, _)| derived.field.name.clone());
             derived.chain(AnnouncedName::ALL.map(|name| name.field_name().to_owned())).collect()
         })
+    }
+
+    /// A source for the stages that come before the look-ups.
+    pub(super) fn element_source(&self, name: &str) -> Result<Source, String> {
+        let what = match self.source(name) {
+            Ok(Source::Derived(_)) => "an entry of `fields`",
+            Ok(Source::Name(_)) => "a name that routers announce",
+            _ => return self.elements.source(name),
+        };
+        Err(format!("`{name}` is {what}, which cannot be used here; name an element of the flows"))
     }
 
     /// The field whose type decides how this source's values are parsed. An address of either version counts as IPv6.

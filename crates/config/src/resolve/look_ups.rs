@@ -109,6 +109,11 @@ impl RuleContext<'_> {
         steps: Vec<Step>,
     ) -> SettingResult<Key> {
         let name = written.name.as_deref().map_or(default_name, str::trim);
+        let either = name.to_ascii_lowercase().replace("ipv4", "ip").replace("ipv6", "ip");
+        if let Some((v4, _)) = self.elements.field(name).and(self.elements.address_pair(&either)) {
+            let either = v4.name.replace("IPv4", "IP");
+            return Err(format!("a next hop may be of either IP version; did you mean `{either}`?")).at("as");
+        }
         let own = |data_type| self.renamed(self.own_element(name, data_type, Semantics::Default), Some(name));
         let (v4, v6) = match self.elements.address_pair(name) {
             Some(pair) => pair,

@@ -91,13 +91,10 @@ fn engine(file: &ConfigFile, folder: &Path) -> SettingResult<(EngineSettings, Ve
         normalize: sections::normalize(&file.normalize),
         exporters,
         deduplicate: deduplicate
-            .map(|written| sections::deduplicate(written, &context.elements))
+            .map(|written| sections::deduplicate(written, &context))
             .transpose()
             .at("deduplicate")?,
-        correlate: correlate
-            .map(|written| sections::correlate(written, &context.elements))
-            .transpose()
-            .at("correlate")?,
+        correlate: correlate.map(|written| sections::correlate(written, &context)).transpose().at("correlate")?,
         rules: context.rules(&file.rules).at("rules")?,
         route_maps: context.maps.route_maps(),
         elements: context.elements.declared(),

@@ -81,7 +81,6 @@ impl RuleContext<'_> {
             Ok(Pattern::Prefix(prefix))
         } else if data_type.length() == flowfold_wire::VARIABLE {
             let bytes = literal::bytes(field, &text.0)?;
-            require(!bytes.is_empty(), "an empty field counts as absent, so it matches nothing")?;
             require(
                 bytes.len() <= self.text_length,
                 format!("is longer than `limits.text_length`, {} octets", self.text_length),

@@ -3,9 +3,9 @@
 use ipnet::IpNet;
 
 use super::addresses::allow;
+use super::context::RuleContext;
 use super::rules;
 use super::time::millis;
-use crate::elements::ElementCatalog;
 use crate::error::{AtSetting, SettingError, SettingResult, convert_each, in_range, require};
 use crate::file::{
     BiflowsFile, CorrelateFile, CountersFile, DeduplicateFile, DeviceFile, ExportersFile, LimitsFile, NormalizeFile,
@@ -90,19 +90,19 @@ pub(super) fn limits(written: &LimitsFile) -> SettingResult<Limits> {
     })
 }
 
-pub(super) fn deduplicate(written: &DeduplicateFile, elements: &ElementCatalog) -> SettingResult<Deduplicate> {
+pub(super) fn deduplicate(written: &DeduplicateFile, context: &RuleContext<'_>) -> SettingResult<Deduplicate> {
     in_range(written.keys.len(), 1, 16).map_err(|_| "needs 1 to 16 elements").at("keys")?;
     Ok(Deduplicate {
-        keys: convert_each(&written.keys, |name| elements.source(name)).at("keys")?,
+        keys: convert_each(&written.keys, |name| context.element_source(name)).at("keys")?,
         window: millis(written.window, 1).at("window")?,
         memory: size(written.memory, 1 << 10).at("memory")?,
     })
 }
 
-pub(super) fn correlate(written: &CorrelateFile, elements: &ElementCatalog) -> SettingResult<Correlate> {
+pub(super) fn correlate(written: &CorrelateFile, context: &RuleContext<'_>) -> SettingResult<Correlate> {
     let CorrelateFile { enabled, keys, window, wait, memory } = written.clone();
     let Deduplicate { keys, window, memory } =
-        deduplicate(&DeduplicateFile { enabled, keys, window, memory }, elements)?;
+        deduplicate(&DeduplicateFile { enabled, keys, window, memory }, context)?;
     Ok(Correlate { keys, window, wait: millis(wait, 1).at("wait")?, memory })
 }
 

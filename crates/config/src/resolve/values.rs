@@ -29,6 +29,7 @@ impl RuleContext<'_> {
         };
         let RuleValue { mut function, output } = match keyword {
             "field" => self.without_function(name),
+            _ if self.rate(name).is_some() => Err(format!("{name} is a whole row's rate, which takes no function")),
             _ => self.source(name).and_then(|source| self.with_function(keyword, source)),
         }
         .at(keyword)?;
@@ -69,8 +70,7 @@ impl RuleContext<'_> {
         let source = self.source(name)?;
         let field = match &source {
             Source::Name(_) | Source::Derived(_) if let Some(data_type) = source.data_type() => {
-                let output = self.own_element(&self.elements.name_of(&source), data_type, Semantics::Default);
-                return Ok(RuleValue { function: Function::First(source), output });
+                return self.field_without_function(source, data_type);
             }
             Source::Element(field) => field.clone(),
             Source::Address { .. } | Source::Name(_) | Source::Derived(_) => {
@@ -96,7 +96,28 @@ impl RuleContext<'_> {
         Ok(RuleValue { function, output })
     }
 
+    /// A field folds like the element that it is made from. A name, or what a map gives, keeps its first value.
+    fn field_without_function(&self, source: Source, data_type: DataType) -> Result<RuleValue, String> {
+        let name = self.elements.name_of(&source);
+        let function = match source.before_reductions() {
+            Source::Element(element) => implied_function(element)(source),
+            Source::OctetsPerPacket => return Err(format!("needs a function, such as `{{ mean: {name} }}`")),
+            _ => Function::First(source),
+        };
+        let (data_type, semantics) = match function {
+            // The increases of a total are worked out before the fields are.
+            Function::TotalCounter(_) => {
+                return Err(format!("{name} is made from a total counter; name that, or write `{{ max: {name} }}`"));
+            }
+            Function::Counter(_) => (DataType::Unsigned64, Semantics::DeltaCounter),
+            Function::Union(_) => (data_type, Semantics::Flags),
+            _ => (data_type, Semantics::Default),
+        };
+        Ok(RuleValue { function, output: self.own_element(&name, data_type, semantics) })
+    }
+
     fn with_function(&self, keyword: &str, source: Source) -> Result<RuleValue, String> {
+        let is_derived = matches!(source, Source::Derived(_));
         let field = self.field_of(&source);
         let source_type = field.data_type;
         let is_number = source_type.is_unsigned() || source_type.is_signed() || source_type.is_float();
@@ -116,7 +137,7 @@ impl RuleContext<'_> {
             _ => unreachable!("`value` passes only the keywords of functions"),
         };
         // If the element's semantics imply the same function, the value keeps that element.
-        if let Ok(implied) = self.without_function(&field.name) {
+        if !is_derived && let Ok(implied) = self.without_function(&field.name) {
             let counts_flows = matches!(
                 implied.function,
                 Function::Flows | Function::FlowsPresent | Function::FlowsInitiated | Function::FlowsCompleted

@@ -56,6 +56,30 @@ impl Source {
         elements.into_iter().flatten()
     }
 
+    /// What a field is made from, through the fields below it. A field that is looked up is its own origin.
+    pub(crate) fn before_reductions(&self) -> &Self {
+        match self {
+            Self::Derived(derived) if !derived.key.is_looked_up() => derived.key.source.before_reductions(),
+            _ => self,
+        }
+    }
+
+    /// Whether it is a field whose value can be empty text. An empty element counts as absent.
+    pub(crate) fn can_be_empty(&self) -> bool {
+        let Self::Derived(derived) = self else { return false };
+        let Key { source, steps, default, .. } = &derived.key;
+        matches!(default, Some(Literal::Bytes(text)) if text.is_empty())
+            || match steps.last() {
+                Some(Step::Route { attribute: RouteAttribute::AsPath | RouteAttribute::Communities, .. }) => true,
+                Some(_) => false,
+                None => source.can_be_empty(),
+            }
+    }
+
+    pub fn is_anonymized(&self) -> bool {
+        matches!(self, Self::Derived(derived) if derived.key.is_anonymized())
+    }
+
     /// Returns `None` for an address of either version.
     pub fn data_type(&self) -> Option<DataType> {
         match self {
@@ -85,6 +109,12 @@ impl Key {
     /// Whether a map gives its value.
     pub fn is_looked_up(&self) -> bool {
         self.steps.iter().any(|step| matches!(step, Step::Map { .. } | Step::Route { .. }))
+    }
+
+    /// Whether its value is a pseudonym, or a prefix of one.
+    pub fn is_anonymized(&self) -> bool {
+        self.steps.iter().any(|step| matches!(step, Step::Anonymize(_)))
+            || !self.is_looked_up() && self.source.is_anonymized()
     }
 
     /// The fields that it reads.

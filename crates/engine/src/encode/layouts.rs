@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use flowfold_config::{EngineSettings, Interval, KeyOutput, Rule, Step};
+use flowfold_config::{EngineSettings, Function, Interval, KeyOutput, Rule};
 use flowfold_wire::{Field, Layout, Records, Stream, ie};
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -103,14 +103,12 @@ impl Layouts {
     pub(crate) fn new(rule: &Rule, settings: &EngineSettings) -> Self {
         let own = OwnElements::new(settings.enterprise);
         let is_scaled = settings.normalize.scale_sampling;
-        let mut columns: Vec<_> = if rule.passthrough {
+        // Under `as`, an address has one name in both versions, and comes twice here.
+        let columns: Vec<_> = if rule.passthrough {
             leading::leading_fields().collect()
         } else {
             sources(rule, own, is_scaled, None).into_iter().map(|(field, _)| field).collect()
         };
-        // Under `as`, an address has one name in both versions.
-        let mut names = std::collections::HashSet::new();
-        columns.retain(|field| names.insert(field.name.clone()));
         let marked = columns.iter().cloned().chain((!rule.passthrough).then(|| own.part())).collect();
         let [stream, marked_stream] = [columns, marked]
             .map(|columns| Arc::new(Stream { rule: Some(rule.name.clone()), domain: rule.domain, columns }));
@@ -161,7 +159,10 @@ impl Layouts {
         let keys =
             sources.iter().take(64).enumerate().fold(0, |bits, (at, source)| bits | u64::from(is_key(source)) << at);
         let is_anonymized = |source: &FieldSource| match *source {
-            FieldSource::Key(key) => rule.keys[key].steps.iter().any(|step| matches!(step, Step::Anonymize(_))),
+            FieldSource::Key(key) => rule.keys[key].is_anonymized(),
+            FieldSource::Value(value) => {
+                matches!(&rule.values[value].function, Function::First(of) | Function::Last(of) if of.is_anonymized())
+            }
             _ => false,
         };
         let anonymized =

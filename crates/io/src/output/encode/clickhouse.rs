@@ -3,6 +3,8 @@
 use flowfold_config::{Function, KeyOutput, Rule};
 use flowfold_wire::{DataType, Field, Stream};
 
+use super::columns::common_type;
+
 /// This table stores nothing. Each rule's view picks its own rows from the JSON lines that are inserted into it.
 const STAGING_TABLE: &str = "flowfold_rows";
 
@@ -11,7 +13,7 @@ pub fn clickhouse_table(stream: &Stream, rule: &Rule) -> String {
     let mut columns = Vec::new();
     let mut selected = Vec::new();
     let mut order = Vec::new();
-    for field in &stream.columns {
+    for field in &one_for_each_name(stream) {
         let name = quote(&field.name, '`');
         let base = column_type(field.data_type);
         let combined =
@@ -55,6 +57,18 @@ pub fn clickhouse_table(stream: &Stream, rule: &Rule) -> String {
          CREATE MATERIALIZED VIEW IF NOT EXISTS {view} TO {table} AS\nSELECT\n    {rule} AS `rule`,\n    {selected}\n\
          FROM {STAGING_TABLE}\nWHERE JSONExtractString({STAGING_TABLE}.line, 'rule') = {rule};\n"
     )
+}
+
+/// The two versions of an address may share a name. Their column is text, which holds both.
+fn one_for_each_name(stream: &Stream) -> Vec<Field> {
+    let mut fields: Vec<Field> = Vec::new();
+    for field in &stream.columns {
+        match fields.iter_mut().find(|known| known.name == field.name) {
+            Some(known) => known.data_type = common_type(known.data_type, field.data_type),
+            None => fields.push(field.clone()),
+        }
+    }
+    fields
 }
 
 /// The function that combines two rows' values, and a remark where it cannot be exact.

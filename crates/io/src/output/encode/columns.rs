@@ -139,7 +139,7 @@ fn type_as_sent(field: &Field) -> DataType {
     }
 }
 
-fn common_type(one: DataType, other: DataType) -> DataType {
+pub(super) fn common_type(one: DataType, other: DataType) -> DataType {
     let same_kind =
         [DataType::is_unsigned, DataType::is_signed, DataType::is_float].iter().any(|is| is(one) && is(other));
     if one == other {
