@@ -2,12 +2,20 @@
 exporters:
   devices:
     192.0.2.2: { ignore_source_port: true, post_counters_reverse: true, default_sampling_rate: 3, arrival_time: true }
-limits: { sessions: 6, templates: 8, fields: 64, intervals_per_flow: 12, tracked_flows: 64, text_length: 20 }
+limits: { sessions: 6, templates: 8, fields: 64, intervals_per_flow: 12, tracked_flows: 64, text_length: 48 }
 elements:
   vendor: { id: 32473/2000, type: signed32 }
 maps:
   asn: { entries: { 10.0.0.0/8: 64496, "2001:db8::/32": 64497 } }
+fields:
+  network: sourceIPAddress/24/48
 rules:
+  - name: whole-named
+    interval: 1m
+    keys: [{ field: ingressInterfaceName, default: none }, { field: network, default: 0.0.0.0 }]
+    values: [octetDeltaCount, bitsPerSecond]
+    having: { octetDeltaCount: ">=1k" }
+    top: { count: 2, by: octetDeltaCount, per: [ingressInterfaceName] }
   - { name: whole-plain, keys: [], values: [octetDeltaCount] }
   - name: whole-proportional
     interval: 1m

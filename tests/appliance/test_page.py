@@ -6,6 +6,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from appliance.traffic import generate, prompt_rule
+from routes.messages import Peer, initiation
+from routes.probing import Station, config
 from support import Exporter, free_port, need_program
 
 MARKUP = '<img src=x onerror="document.title=1"><script>document.title=2</script>'
@@ -66,3 +68,19 @@ def test_the_page_follows_a_mediator_from_start_to_end(page, mediator):
     assert errors == [] and [url for url in requests if not url.startswith(origin)] == []
     running.stop()
     expect(page.locator("#state")).to_have_text("no answer")
+
+
+def test_the_page_shows_a_routers_routes_and_the_misses(page, mediator, cleanup):
+    port, peer = free_port(), Peer()
+    rib = Station(mediator(config(f"127.0.0.1:{port}")), port, cleanup)
+    page.goto(f"http://127.0.0.1:{rib.running.status_port}/")
+    expect(page.locator("#routers")).to_have_text("No router has connected.")
+    session = rib.connect(initiation(MARKUP.encode()), peer.up(), peer.announce("10.0.0.0/8", [64501, 1]))
+    router = page.locator("#routers tbody td")
+    expect(router).to_have_text(["rib", "127.0.0.1 (fall-back)", MARKUP, "up", "", "1", "1", "1", "0"])
+    rib.expect({"10.0.0.1": 1, "11.0.0.1": 0})
+    expect(page.locator("#routes tbody td").nth(4)).to_have_text(str(rib.report()["misses"]))
+    session.close()
+    expect(router.nth(3)).to_have_text("down")
+    expect(router.last).to_have_text("1")
+    assert rib.report()["misses"] > 0 and page.title() == "flowfold"

@@ -167,10 +167,11 @@ def routes(lab: Lab) -> Table:
         f"Then {2 * traffic.records:,} records come at "
         f"{RATE:,} a second over veth, for one rule by origin AS, and none is lost. "
         f"Medians of {len(rounds)} runs in turn.",
-        ["map", "seconds to load", "octets a route", "beyond CSV's", "shard's CPU ns a record", "times CSV's"],
+        ["map", "seconds to load", "octets a route", "beyond CSV's", "shard's CPU ns a record", "range", "times CSV's"],
     )
     medians = [[median(each) for each in zip(*runs, strict=True)] for runs in zip(*rounds, strict=True)]
-    for name, (load, resident, cost) in zip(set_ups, medians, strict=True):
+    costs = [[1e9 * cost for *_, cost in runs] for runs in zip(*rounds, strict=True)]
+    for name, (load, resident, cost), each in zip(set_ups, medians, costs, strict=True):
         octets = ((resident - less) / len(full) for less in (without_routes, medians[0][1]))
-        table.add(name, load, *octets, cost * 1e9, cost / medians[0][2])
+        table.add(name, load, *octets, cost * 1e9, f"{min(each):.0f} to {max(each):.0f}", cost / medians[0][2])
     return table
