@@ -1,12 +1,12 @@
 //! The descriptors that one program passes to the next at an upgrade, each under a name that says what it is.
 
-use std::io;
+use std::io::{self, Seek, Write};
 use std::os::fd::{OwnedFd, RawFd};
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Context;
-use flowfold_sys::{pass_descriptor, take_descriptors};
+use flowfold_sys::{memory_file, pass_descriptor, take_descriptors};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -51,6 +51,15 @@ impl Handover {
 
     pub(crate) fn add(&self, name: String, descriptor: OwnedFd, note: u32) {
         self.0.lock().push(HandedDescriptor { name, descriptor, note });
+    }
+
+    /// Adds a file in memory that has these bytes, ready to be read from its start.
+    pub(crate) fn add_bytes(&self, name: String, bytes: &[u8]) -> io::Result<()> {
+        let mut file = memory_file()?;
+        file.write_all(bytes)?;
+        file.rewind()?;
+        self.add(name, file.into(), 0);
+        Ok(())
     }
 
     pub(crate) fn take(&self, name: &str) -> Option<HandedDescriptor> {

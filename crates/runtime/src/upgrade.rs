@@ -122,9 +122,7 @@ impl Drop for UpgradeTrial {
 /// that fails too.
 pub(crate) fn replace_program(program: &Path, handover: &Handover, state: Option<Vec<u8>>) -> anyhow::Result<()> {
     if let Some(state) = state {
-        let mut file = flowfold_sys::memory_file()?;
-        file.write_all(&state)?;
-        handover.add(STATE.to_owned(), file.into(), 0);
+        handover.add_bytes(STATE.to_owned(), &state)?;
     }
     for binary in [program, Path::new("/proc/self/exe")] {
         let mut command = Command::new(binary);

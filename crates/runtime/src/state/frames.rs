@@ -69,8 +69,13 @@ pub(super) struct Draft {
 
 impl Draft {
     /// `name` is that of the draft itself.
+    pub(super) fn empty(disk: &Arc<dyn Disk>, name: PathBuf) -> io::Result<Self> {
+        Ok(Self { disk: disk.clone(), file: Some(disk.create(&name)?), path: name, length: 0 })
+    }
+
+    /// The draft of a file of frames.
     pub(super) fn create(disk: &Arc<dyn Disk>, name: PathBuf) -> io::Result<Self> {
-        let mut draft = Self { disk: disk.clone(), file: Some(disk.create(&name)?), path: name, length: 0 };
+        let mut draft = Self::empty(disk, name)?;
         draft.write(&FILE_HEADER).map(|()| draft)
     }
 

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Seek, Write};
+use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,6 +16,7 @@ use flowfold_io::{Disk, LocalDisk, OutputFolder};
 use flowfold_routes::BmpStation;
 use flowfold_sys::{Throttle, wall_clock};
 
+use super::frames::Draft;
 use crate::handover::Handover;
 use crate::shared::SharedState;
 
@@ -158,11 +159,10 @@ impl LearnedFiles {
         let has_use = self.state_dir.is_some() || handover.is_some();
         for (name, learned) in all.iter().filter(|_| has_use) {
             let is_empty = learned.revision(&self.shared) == 0 && self.state_dir.is_some();
-            if let Some((saved, handover)) = (!is_empty).then(|| self.write(name, learned)).flatten().zip(handover) {
-                match in_memory(&saved) {
-                    Ok(file) => handover.add(name.clone(), file.into(), 0),
-                    Err(error) => tracing::error!("cannot hand the {name} over: {error}"),
-                }
+            if let Some((saved, handover)) = (!is_empty).then(|| self.write(name, learned)).flatten().zip(handover)
+                && let Err(error) = handover.add_bytes(name.clone(), &saved)
+            {
+                tracing::error!("cannot hand the {name} over: {error}");
             }
         }
         // The routes of a map that is gone would stay for ever.
@@ -187,15 +187,8 @@ pub fn saved_names(config: &Config) -> Arc<SessionTable> {
 }
 
 fn replace_file(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
-    let new = folder.join(format!("{name}.new"));
-    let file = LocalDisk.create(&new)?;
-    let written = LocalDisk.write(&file, bytes).and_then(|()| LocalDisk.sync(&file));
-    let outcome = written.and_then(|()| LocalDisk.rename(&new, &folder.join(name)));
-    outcome.inspect(|()| LocalDisk.sync_folder(folder)).inspect_err(|_| _ = LocalDisk.remove(&new))
-}
-
-fn in_memory(bytes: &[u8]) -> io::Result<File> {
-    let mut file = flowfold_sys::memory_file()?;
-    file.write_all(bytes)?;
-    file.rewind().map(|()| file)
+    let disk: Arc<dyn Disk> = Arc::new(LocalDisk);
+    let mut draft = Draft::empty(&disk, folder.join(format!("{name}.new")))?;
+    draft.write(bytes)?;
+    draft.finish(&folder.join(name)).map(drop)
 }
